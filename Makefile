@@ -1,0 +1,47 @@
+# Every target sets up what it needs in a local virtual environment.
+PYTHON ?= python3
+BIN := .venv/bin
+DEMO := .venv-demo/bin
+# Two test processes with one BLAS thread each beat one process with two.
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest
+
+.PHONY: demo test lint test-gpu bench bench-gpu notebooks
+
+demo: .venv-demo/installed
+	$(DEMO)/python benchmarks/demo.py $(if $(IMAGE),"$(IMAGE)")
+
+test: lint
+	$(PYTEST) -n 2
+
+lint: .venv/installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-logo
+
+test-gpu: .venv/installed
+	$(PYTEST) tests/contracts --on gpu
+
+bench: .venv/bench-installed
+	$(BIN)/python -m benchmarks $(SUITES)
+
+bench-gpu: .venv/bench-installed
+	$(BIN)/python -m benchmarks gpu
+
+notebooks: .venv/installed
+	$(BIN)/jupyter execute --inplace notebooks/*.ipynb
+
+.venv-demo/installed: pyproject.toml
+	$(PYTHON) -m venv .venv-demo
+	$(DEMO)/python -m pip install --quiet --editable ".[plot]"
+	touch $@
+
+.venv/installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet "pip>=25.1"
+	$(BIN)/python -m pip install --quiet --group dev --editable ".[dask,plot,sklearn]"
+	touch $@
+
+.venv/bench-installed: .venv/installed
+	$(BIN)/python -m pip install --quiet --group bench
+	touch $@

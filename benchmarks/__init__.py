@@ -1,0 +1,1 @@
+"""Speed and memory of rla against its peers. Run with ``make bench``."""

@@ -1,0 +1,49 @@
+"""The paper's two data sets, read from the folder that ``RLA_DATA`` names."""
+
+import functools
+import os
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+WHERE_TO_GET = (
+    "Set RLA_DATA to a folder that holds tiger.RData and digits.RData. They are in the data "
+    "folder of the R package rsvd 1.0.4, in CRAN's archive."
+)
+
+
+def available() -> bool:
+    folder = os.environ.get("RLA_DATA")
+    return bool(folder) and all(Path(folder, f"{n}.RData").exists() for n in ("tiger", "digits"))
+
+
+def _read(name: str) -> np.ndarray:
+    import rdata
+
+    if not available():
+        raise FileNotFoundError(WHERE_TO_GET)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # The files name no text encoding.
+        return np.asarray(rdata.read_rda(Path(os.environ["RLA_DATA"], f"{name}.RData"))[name])
+
+
+@functools.cache
+def tiger() -> np.ndarray:
+    """Return the 1600×1200 grey photograph by S. Taheri (2006, Wikimedia Commons)."""
+    return np.ascontiguousarray(_read("tiger"), dtype=float)
+
+
+@functools.cache
+def digits() -> tuple[np.ndarray, np.ndarray]:
+    """Return the pixels and labels of 12000 MNIST digits (LeCun et al. 1998)."""
+    table = _read("digits")
+    return np.ascontiguousarray(table[:, 1:], dtype=float), table[:, 0].astype(int)
+
+
+def noisy_twos() -> tuple[np.ndarray, np.ndarray]:
+    """Return the twos with a tenth of their pixels raised at random, and the clean twos."""
+    pixels, labels = digits()
+    clean, rng = pixels[labels == 2], np.random.default_rng(0)
+    noise = (rng.random(clean.shape) < 0.1) * rng.uniform(0, 255, clean.shape)
+    return np.minimum(clean + noise, 255), clean

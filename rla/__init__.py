@@ -1,0 +1,57 @@
+"""Fast randomized matrix decompositions on NumPy, PyTorch and CuPy.
+
+`rla.plot`, `rla.estimators` and `rla.nn` load on first use, and need matplotlib,
+scikit-learn and PyTorch.
+"""
+
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from rla._common import ConvergenceWarning
+from rla._completion import complete
+from rla._eigh import reigh
+from rla._error import estimate_error
+from rla._interpolative import rcur, rid
+from rla._pca import rpca
+from rla._pca_result import PCAResult
+from rla._results import CURResult, EighResult, IDResult, QBResult, RobustPCAResult, SVDResult
+from rla._robust import rrpca
+from rla._streaming import StreamingSVD
+from rla._summary import PCASummary
+from rla._svd import rqb, rsvd
+
+if TYPE_CHECKING:
+    from rla import estimators as estimators
+    from rla import nn as nn
+    from rla import plot as plot
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CURResult",
+    "ConvergenceWarning",
+    "EighResult",
+    "IDResult",
+    "PCAResult",
+    "PCASummary",
+    "QBResult",
+    "RobustPCAResult",
+    "SVDResult",
+    "StreamingSVD",
+    "complete",
+    "estimate_error",
+    "rcur",
+    "reigh",
+    "rid",
+    "rpca",
+    "rqb",
+    "rrpca",
+    "rsvd",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name in ("estimators", "nn", "plot"):
+        return importlib.import_module(f"rla.{name}")
+    raise AttributeError(f"module 'rla' has no attribute {name!r}")

@@ -1,0 +1,148 @@
+"""The error of a factorisation, estimated from products with its residual."""
+
+import math
+from typing import Any, Literal
+
+from rla import _checks
+from rla._common import Array
+from rla._kernels.basics import adjoint, norm
+from rla._kernels.qr import recondition
+from rla._kernels.svd import singular_values
+from rla._operators.base import Operator
+from rla._operators.centered import standardized
+from rla._operators.composite import Difference, LowRank
+from rla._operators.dense import Dense
+from rla._operators.inputs import on_device_of, opened
+from rla._pca_result import PCAResult
+from rla._range.sketches import Random
+from rla._range.space import SearchSpace
+from rla._results import CURResult, EighResult, IDResult, QBResult, RobustPCAResult, SVDResult
+from rla.backends import backend_of
+
+_BLOCK = 16
+# With the largest directions measured exactly, this many probes of the rest leave the
+# Frobenius norm with a standard deviation under 2%, whatever the spectrum.
+_PROBES = 48
+# Lanczos steps that bring the spectral norm within 10% even if a single value stands
+# just that far above millions of others.
+_LANCZOS_STEPS = 9
+
+
+def estimate_error(
+    A: Any, result: Any, *, ord: Literal["fro", 2] = "fro", rng: Any = None
+) -> float:
+    """Estimate ``‖A − result.reconstruct()‖ / ‖A‖`` to within 10%, without forming either.
+
+    Parameters
+    ----------
+    A : matrix of shape (m, n)
+        The matrix that was factorised: anything that `rsvd` takes, but no batch.
+    result : result of any factorisation in this package
+        For a stream's result, which has no U, the error is that of projecting A on Vh.
+    ord : {"fro", 2}, default "fro"
+        The Frobenius or the spectral norm.
+    rng : optional
+        As in `rsvd`.
+
+    Returns
+    -------
+    float
+        The relative error. For a zero matrix it is 0 if the result is zero, else inf.
+
+    Examples
+    --------
+    >>> import numpy as np, rla
+    >>> A = np.diag(0.5 ** np.arange(100))
+    >>> round(rla.estimate_error(A, rla.rsvd(A, 3, rng=0), ord=2, rng=0), 3)
+    0.125
+    """
+    _checks.choice("ord", ord, ("fro", 2))
+    with opened(A, columns=getattr(result, "feature_names", None)) as M:
+        random = Random(rng, M.backend)
+        # The same seed may have made the result, which would then be exact on the probes.
+        random = Random(random.on_host().spawn(1)[0], M.backend)
+        estimate = _frobenius_norm if ord == "fro" else _spectral_norm
+        error = estimate(_residual(M, result), random)
+        known = ord == "fro" and (M.kind != "implicit" or M.distributed)
+        size = M.norm() if known else estimate(M, random)
+        return error / size if size else (math.inf if error else 0.0)
+
+
+def _residual(A: Operator, result: Any) -> Operator:
+    """Return A minus what a result makes of it."""
+    backend = A.backend
+
+    def beside(factor: Array) -> Array:
+        if A.distributed:
+            return factor
+        return backend.cast(backend.detach(on_device_of(A, factor, "result")), A.dtype)
+
+    def expect(rows: int, columns: int, factor: Array) -> None:
+        if (rows, columns) != A.shape or factor.ndim > 2:
+            raise ValueError(
+                f"The result is of a matrix of shape {(*factor.shape[:-2], rows, columns)}, but A "
+                f"has shape {A.shape}. Pass the matrix that was factorised."
+            )
+
+    def minus(left: Array, right: Array) -> Operator:
+        expect(left.shape[-2], right.shape[-1], right)
+        return Difference(A, LowRank(beside(left), adjoint(beside(right))))
+
+    def chosen(index: Array, axis: int) -> Array:
+        if int(backend_of(index).xp.max(index)) >= A.shape[axis]:
+            raise ValueError(f"The result is of a larger matrix than A, of shape {A.shape}.")
+        index = on_device_of(A, index, "result")
+        return A.columns(index) if axis else adjoint(A.H.columns(index))
+
+    match result:
+        case SVDResult(None, _, Vh):
+            expect(A.shape[0], Vh.shape[1], Vh)
+            return minus(A @ adjoint(beside(Vh)), Vh)
+        case SVDResult(U, S, Vh):
+            k = min(U.shape[-1], Vh.shape[-2])
+            return minus(U[..., :k], S[..., :k, None] * Vh[..., :k, :])
+        case QBResult(Q, B):
+            return minus(Q, B)
+        case EighResult(values, V):
+            return minus(V * values[..., None, :], adjoint(V))
+        case IDResult(idx=idx, Z=Z, mode=mode):
+            return minus(chosen(idx, 1), Z) if mode == "col" else minus(Z, chosen(idx, 0))
+        case CURResult(U=U, col_idx=cols, row_idx=rows):
+            return minus(chosen(cols, 1), beside(U) @ chosen(rows, 0))
+        case RobustPCAResult(L=L, S=S):
+            expect(L.shape[0], L.shape[1], L)
+            return Difference(Difference(A, Dense(beside(L))), Dense(beside(S)))
+        case PCAResult(x=scores):
+            expect(
+                A.shape[0] if scores is None else scores.shape[0],
+                result.rotation.shape[0],
+                result.rotation,
+            )
+            center, scale, spread, W = (
+                backend.detach(on_device_of(A, part, "result"))
+                for part in (result._center, result._scale, result._spread, result.rotation)
+            )
+            # Centred first, since a large mean would otherwise cancel against itself.
+            centered = standardized(A, center, backend.xp.ones_like(scale), spread)
+            left = centered @ (W / scale[:, None])
+            return Difference(centered, LowRank(left, backend.cast(W * scale[:, None], A.dtype)))
+    raise TypeError(f"result must be a result of rla, but got a {type(result).__name__}.")
+
+
+def _frobenius_norm(E: Operator, random: Random) -> float:
+    """Measure the largest directions exactly and sample the rest, as Hutch++ does."""
+    space = SearchSpace(E)
+    Z = space.grow(random.test_matrix(E, min(_BLOCK, *E.shape)))
+    rest = Difference(E, LowRank(space.Q, Z)) @ random.test_matrix(E, _PROBES)
+    return math.hypot(norm(Z), norm(rest) * math.sqrt(E.shape[1] / _PROBES))
+
+
+def _spectral_norm(E: Operator, random: Random) -> float:
+    width, space = min(_BLOCK, *E.shape), SearchSpace(E)
+    Z = space.grow(random.test_matrix(E, width))
+    for _ in range(_LANCZOS_STEPS - 1):
+        room = min(E.shape) - space.width
+        if room == 0:
+            break
+        Z = space.grow(recondition(Z[:, : min(room, Z.shape[1])]))
+    return float(singular_values(space.Z, 1.0)[0])

@@ -1,0 +1,238 @@
+"""Interpolative and CUR decompositions: approximations made of a matrix's own columns and rows."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, Literal
+
+from rla import _checks
+from rla._common import Array
+from rla._kernels.basics import adjoint, column_norms, or_one, require_finite
+from rla._kernels.pivoted_qr import pivoted_qr
+from rla._kernels.qr import orthonormalize
+from rla._kernels.svd import pseudo_inverse_parts
+from rla._operators.base import Operator
+from rla._operators.inputs import opened
+from rla._range.fixed_rank import qb_factors
+from rla._range.gauge import Gauge
+from rla._range.settings import Settings
+from rla._range.tolerance import growing, smallest_rank, warn_if_missed
+from rla._results import CURResult, IDResult
+
+# Directions of C under this many roundings are noise, and fitting them would blow up Z.
+_NOISE_ROUNDINGS = 8
+# Keeping a direction of R of size s costs a rounding error of eps / s in C U R, and
+# dropping it costs s. This multiple of sqrt(eps) is where they meet.
+_LINK_CUTOFF = 0.1
+# By how much a CUR that misses its tolerance grows before the next try.
+_CUR_GROWTH = 1.1
+
+
+def rid(
+    A: Any,
+    k: int | None = None,
+    *,
+    tol: float | None = None,
+    mode: Literal["col", "row"] = "col",
+    p: int = 10,
+    q: int = 0,
+    idx_only: bool = False,
+    rand: bool = True,
+    rng: Any = None,
+) -> IDResult:
+    """Choose k columns, or rows, and write the whole matrix in terms of them.
+
+    Parameters
+    ----------
+    A : matrix of shape (m, n)
+        Anything that `rsvd` takes, but no batch and no Dask array.
+    k, tol, p, rng
+        As in `rsvd`.
+    mode : {"col", "row"}, default "col"
+        "col" gives ``A ≈ C @ Z``, and "row" gives ``A ≈ Z @ R``.
+    q : int, default 0
+        Power iterations for the sketch on which the choice is made.
+    idx_only : bool, default False
+        Leave out C or R, and return only `idx` and Z.
+    rand : bool, default True
+        If False, choose by a pivoted QR of a dense copy of A itself.
+
+    Returns
+    -------
+    IDResult
+        C or R is sparse if A is. No gradient flows back.
+
+    Notes
+    -----
+    The paper reads Z off the sketch. Here Z is fitted to A by least squares, which costs
+    one more product and lowers the error.
+
+    Examples
+    --------
+    >>> import numpy as np, rla
+    >>> A = np.array([[1.0, 4, 0], [2, 8, 0], [0, 0, 3]])
+    >>> result = rla.rid(A, 2, rng=0)
+    >>> result.idx
+    array([1, 2])
+    >>> bool(np.allclose(result.C @ result.Z, A))
+    True
+    """
+    _checks.choice("mode", mode, ("col", "row"))
+    _checks.flags(idx_only=idx_only, rand=rand)
+    with opened(A, dask=False) as original:
+        k, tol = _checks.rank_or_tolerance(k, tol, original.shape)
+        settings = Settings.checked(original, p, q, rng)
+        M = (original if mode == "col" else original.H).balanced()[0]
+        if tol is None:
+            idx = _choose_columns(M, k, settings, rand)
+        else:
+            gauge = Gauge(M, tol, settings.random)
+            for pivots, count, error in _choices_within(M, tol, k, settings, rand, gauge):
+                idx = pivots[:count]
+                if error <= tol:
+                    break
+            warn_if_missed(M, error, tol, count, k)
+        Z = _interpolation(M, M.columns(idx), idx)
+        if mode == "col":
+            return IDResult(idx, Z, None if idx_only else original.select(idx, 1), None, mode)
+        return IDResult(idx, adjoint(Z), None, None if idx_only else original.select(idx, 0), mode)
+
+
+def rcur(
+    A: Any,
+    k: int | None = None,
+    *,
+    tol: float | None = None,
+    p: int = 10,
+    q: int = 0,
+    idx_only: bool = False,
+    rand: bool = True,
+    rng: Any = None,
+) -> CURResult:
+    """Choose k columns C and k rows R, and link them so that ``A ≈ C @ U @ R``.
+
+    Parameters
+    ----------
+    A, k, tol, p, q, rand, rng
+        As in `rid`.
+    idx_only : bool, default False
+        Leave out C and R, and return only U and the indices.
+
+    Returns
+    -------
+    CURResult
+        C and R are sparse if A is. No gradient flows back.
+
+    Notes
+    -----
+    U grows as the k-th singular value shrinks. Where the spectrum falls smoothly, rounding
+    therefore holds the error of any CUR above about 1e-8 in float64 and 1e-4 in float32.
+
+    Examples
+    --------
+    >>> import numpy as np, rla
+    >>> A = np.outer([1.0, 2, 3], [1, 5, 2])
+    >>> result = rla.rcur(A, 1, rng=0)
+    >>> result.row_idx, result.col_idx
+    (array([2]), array([1]))
+    >>> bool(np.allclose(result.reconstruct(), A))
+    True
+    """
+    _checks.flags(idx_only=idx_only, rand=rand)
+    with opened(A, dask=False) as original:
+        k, tol = _checks.rank_or_tolerance(k, tol, original.shape)
+        settings = Settings.checked(original, p, q, rng)
+        M, unit = original.balanced()
+        if tol is None:
+            cols = _choose_columns(M, k, settings, rand)
+            _, U, _, rows = _link(M, cols)
+        else:
+            cols, U, rows = _cur_within(M, tol, k, settings, rand)
+        U = U if unit is None else U / unit
+        if idx_only:
+            return CURResult(None, U, None, cols, rows)
+        return CURResult(original.select(cols, 1), U, original.select(rows, 0), cols, rows)
+
+
+def _choose_columns(A: Operator, k: int, settings: Settings, rand: bool) -> Array:
+    B = qb_factors(A, k, settings)[1] if rand else _whole(A)
+    return pivoted_qr(B, k)[0]
+
+
+def _whole(A: Operator) -> Array:
+    m, n = A.shape
+    step = f"A pivoted QR of a whole {m}x{n} matrix"
+    A.backend.require_memory(4 * m * n, A.dtype, step, "Use rand=True, with a k or a larger tol.")
+    dense = A.to_dense()
+    require_finite(dense)
+    return dense
+
+
+def _interpolation(A: Operator, C: Array, idx: Array) -> Array:
+    """Return ``Z = C⁺ A``, with an exact identity in the chosen columns."""
+    backend, xp = A.backend, A.backend.xp
+    lengths = or_one(column_norms(C))
+    W, U = pseudo_inverse_parts(C / lengths, _NOISE_ROUNDINGS * backend.eps(A.dtype))
+    Z = W @ adjoint(A.H @ U) / lengths[:, None]
+    identity = idx[:, None] == backend.arange(0, A.shape[1])
+    return xp.where(xp.any(identity, axis=0), backend.cast(identity, A.dtype), Z)
+
+
+def _link(A: Operator, cols: Array) -> tuple[Array, Array, Array, Array]:
+    """Return C, ``U = Z R⁺``, Rᴴ and the rows in R, for the chosen columns."""
+    C = A.columns(cols)
+    rows = pivoted_qr(adjoint(orthonormalize(C)), cols.shape[0])[0]
+    Rh = A.H.columns(rows)
+    lengths = or_one(column_norms(Rh))
+    W, V = pseudo_inverse_parts(Rh / lengths, _LINK_CUTOFF * math.sqrt(A.backend.eps(A.dtype)))
+    return C, _interpolation(A, C, cols) @ V @ adjoint(W) / lengths, Rh, rows
+
+
+def _choices_within(
+    A: Operator, tol: float, cap: int, settings: Settings, rand: bool, gauge: Gauge
+) -> Iterator[tuple[Array, int, float]]:
+    """Yield ever more pivots, how many of them meet `tol` or come nearest, and that error."""
+
+    def attempt(B: Array) -> tuple[Array, int, float]:
+        pivots = pivoted_qr(B, min(cap, *B.shape))[0]
+        # Pivots are nested, so one product gives the error of every leading set of them.
+        Q = orthonormalize(A.columns(pivots))
+        Z = A.H @ Q
+        other = gauge.for_another_basis()
+        left_out = other.left_out(Q, Z)
+        gauge.total = other.total
+        return pivots, *smallest_rank(A, column_norms(Z), left_out, other.total, tol, cap)
+
+    if rand:
+        for space, _, last in growing(A, tol, cap, settings, gauge):
+            yield attempt(adjoint(space.Z))
+            if last or tol < _NOISE_ROUNDINGS * A.backend.eps(A.dtype):
+                return
+    yield attempt(_whole(A))
+
+
+def _cur_within(
+    A: Operator, tol: float, cap: int, settings: Settings, rand: bool
+) -> tuple[Array, Array, Array]:
+    """Return the columns, link and rows of a CUR within `tol`, or of the best one found."""
+    gauge = Gauge(A, tol, settings.random)
+    best: tuple[float, Array, Array, Array] | None = None
+    count = 0
+    for pivots, fewest, column_error in _choices_within(A, tol, cap, settings, rand, gauge):
+        if column_error > tol and fewest == pivots.shape[0] < cap:
+            continue
+        while count < pivots.shape[0]:
+            count = min(max(fewest, math.ceil(count * _CUR_GROWTH)), pivots.shape[0])
+            C, U, Rh, rows = _link(A, pivots[:count])
+            error = gauge.error(C, Rh @ adjoint(U))
+            if best is None or error < best[0]:
+                best = error, pivots[:count], U, rows
+            # Once the columns alone are far better than the CUR, only rounding is left.
+            if error <= tol or (error > 100 * max(column_error, tol) and count > fewest):
+                break
+        else:
+            continue
+        break
+    assert best is not None
+    error, cols, U, rows = best
+    warn_if_missed(A, error, tol, cols.shape[0], cap)
+    return cols, U, rows

@@ -1,0 +1,1 @@
+"""Guarded dense linear algebra on sketch-sized blocks, for any backend."""

@@ -1,0 +1,85 @@
+"""Products, norms and signs."""
+
+import math
+
+from rla._common import Array, NonFiniteError
+from rla.backends import Backend, backend_of
+
+
+def adjoint(X: Array) -> Array:
+    return backend_of(X).conj(X).mT
+
+
+def cross(X: Array, Y: Array) -> Array:
+    """Return ``Xᴴ @ Y``."""
+    return backend_of(X).cross(X, Y)
+
+
+def combine(Y: Array, C: Array) -> Array:
+    """Return ``Y @ C`` in Y's precision, for tall Y and small C."""
+    return backend_of(Y).matmul(Y, backend_of(C).cast(C, Y.dtype))
+
+
+def side_by_side(*blocks: Array) -> Array:
+    return blocks[0] if len(blocks) == 1 else backend_of(blocks[0]).xp.concat(blocks, axis=-1)
+
+
+def diagonal(H: Array) -> Array:
+    return backend_of(H).xp.linalg.diagonal(H)
+
+
+def identity_like(H: Array) -> Array:
+    backend = backend_of(H)
+    return backend.xp.eye(H.shape[-1], dtype=H.dtype, device=backend.device)
+
+
+def or_one(size: Array) -> Array:
+    """Return non-negative sizes with 1 in place of 0, to divide by."""
+    return backend_of(size).xp.where(size == 0, 1.0, size)
+
+
+def squarable(backend: Backend, array: Array) -> tuple[float, float]:
+    """Return the range of norms that sums of squares in this array's dtype get right."""
+    single = array.dtype == backend.single(array.dtype)
+    return (1e-13, 1e18) if single else (1e-140, 1e150)
+
+
+def norm(X: Array) -> float:
+    """Return the Frobenius norm, free of overflow and underflow."""
+    backend = backend_of(X)
+    smallest, largest = squarable(backend, X)
+    size = math.sqrt(float(backend.energy(X)))
+    if smallest < size < largest:
+        return size
+    peak = float(backend.xp.max(backend.peak(X)))
+    if not math.isfinite(peak):
+        raise NonFiniteError
+    return peak and peak * math.sqrt(float(backend.energy(X / peak)))
+
+
+def column_norms(X: Array) -> Array:
+    """Return the norm of each column, free of overflow and underflow."""
+    backend = backend_of(X)
+    xp = backend.xp
+    peaks = or_one(xp.max(xp.abs(X), axis=-2))
+    return peaks * xp.sqrt(backend.column_energy(X / peaks[..., None, :]))
+
+
+def require_finite(X: Array) -> None:
+    backend = backend_of(X)
+    if not math.isfinite(float(backend.xp.max(backend.peak(X)))):
+        raise NonFiniteError
+
+
+def canonical_signs(V: Array) -> tuple[Array, Array]:
+    """Return V with each column's largest entry real and positive, and the row of factors."""
+    backend = backend_of(V)
+    xp = backend.xp
+    largest = xp.argmax(xp.abs(V), axis=-2, keepdims=True)
+    entries = xp.take_along_axis(V, largest, axis=-2)
+    phases = backend.conj(entries) / xp.abs(entries)
+    V = V * phases
+    if backend.is_complex(V.dtype):
+        is_largest = backend.arange(0, V.shape[-2])[:, None] == largest
+        V = xp.where(is_largest, backend.cast(xp.abs(entries), V.dtype), V)
+    return V, phases

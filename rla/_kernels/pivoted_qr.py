@@ -1,0 +1,43 @@
+"""QR with column pivoting, stopped after k steps, which no array library offers."""
+
+import math
+
+from rla._common import Array
+from rla._kernels.basics import adjoint, cross, or_one
+from rla.backends import backend_of
+
+
+def pivoted_qr(B: Array, k: int) -> tuple[Array, Array]:
+    """Return k distinct pivots and the first k rows of R, in B's own column order.
+
+    Each step takes the column with the most energy outside the span of those before.
+    Updating the energies costs one product with a vector, but cancels once they have
+    fallen far; then the span is subtracted from B and they are measured afresh. A device
+    does that at every step, because asking whether it is due would wait for the device.
+    """
+    backend = backend_of(B)
+    xp = backend.xp
+    unit = or_one(backend.peak(B))
+    B = B / unit
+    m, n = B.shape
+    Qh, R = backend.zeros((k, m), B.dtype), backend.zeros((k, n), B.dtype)
+    positions = backend.arange(0, n)
+    free = positions >= 0
+    energy = backend.column_energy(B)
+    stale_below = math.sqrt(backend.eps(B.dtype)) * xp.max(energy)
+    pivots, subtracted = [], 0
+    for step in range(k):
+        pivots.append(xp.argmax(energy, keepdims=True))
+        column = backend.take(B, pivots[-1], axis=1)
+        for _ in range(2 if step else 0):  # Once is not enough for a nearly dependent column.
+            column = column - cross(Qh[:step, :], Qh[:step, :] @ column)
+        direction = adjoint(column / or_one(xp.sqrt(backend.column_energy(column))))
+        row, done = direction @ B, slice(step, step + 1)
+        Qh, R = backend.put_rows(Qh, done, direction), backend.put_rows(R, done, row)
+        free = free & (positions != pivots[-1])
+        energy = xp.where(free, energy - backend.column_energy(row), -math.inf)
+        if step + 1 < k and not (backend.on_host and xp.max(energy) > stale_below):
+            B = B - cross(Qh[subtracted : step + 1, :], R[subtracted : step + 1, :])
+            energy, subtracted = xp.where(free, backend.column_energy(B), -math.inf), step + 1
+            stale_below = math.sqrt(backend.eps(B.dtype)) * xp.max(energy)
+    return xp.concat(pivots), R * unit

@@ -1,0 +1,150 @@
+"""Orthonormalisation: Cholesky-QR where it is safe, Householder where it is not.
+
+Cholesky-QR is all matrix products, and several times faster than Householder. It squares
+the condition number, so each pass predicts its own error before it is applied.
+"""
+
+import math
+from typing import NamedTuple
+
+from rla._common import Array
+from rla._kernels.basics import (
+    combine,
+    cross,
+    diagonal,
+    identity_like,
+    or_one,
+    require_finite,
+    side_by_side,
+    squarable,
+)
+from rla.backends import backend_of
+
+# Loss of orthogonality that a returned factor may have, in roundings.
+_TIGHT_LOSS = 64
+# A pass that loses less than this leaves a block that one more pass makes orthonormal.
+_REPAIRABLE_LOSS = 0.01
+# Multiplying by an explicit inverse may move the span by this many roundings.
+_MAX_DRIFT = 64
+# The shift that keeps a singular Gram matrix positive definite, in roundings per column.
+_SHIFT = 8
+# Two shifted passes turn a rank-deficient block's rounding noise into usable columns.
+_MAX_PASSES = 4
+# A new block that overlaps the basis by more than this was noise inside its span.
+_MAX_OVERLAP = 0.5
+
+
+class _Pass(NamedTuple):
+    """One pass of Cholesky-QR, not yet applied: ``Y @ inverse`` is nearly orthonormal."""
+
+    R: Array
+    inverse: Array
+    loss: Array
+    drift: Array
+
+
+def _cholesky_pass(Y: Array, *, shifted: bool = False, double: bool = True) -> _Pass:
+    backend = backend_of(Y)
+    H = backend.gram(Y, backend.double(Y.dtype) if double else Y.dtype)
+    small = backend_of(H)
+    xp, width, eps = small.xp, H.shape[-1], small.eps(H.dtype)
+    lengths = xp.sqrt(xp.abs(diagonal(H)))[..., None, :]
+    units = or_one(lengths)
+    H = H / (units * units.mT)
+    R = small.cholesky(H + _SHIFT * width * eps * identity_like(H) if shifted else H)
+    inverse = small.invert_upper(R)
+    growth = small.column_energy(inverse)
+    condition_squared = xp.sum(growth - 1, axis=-1) + 1
+    loss = eps * condition_squared + small.eps(Y.dtype) * xp.sqrt(condition_squared)
+    underflow = xp.min(lengths, axis=(-2, -1)) < squarable(small, H)[0]
+    drift = xp.sqrt(xp.sum(growth * small.column_energy(R.mT), axis=-1) / width)
+    return _Pass(R * units, inverse / units.mT, xp.where(underflow, math.nan, loss), drift)
+
+
+def _loss(step: _Pass, drift_limit: float) -> float:
+    """Read a pass's predicted loss of orthogonality: NaN if the pass is of no use."""
+    xp = backend_of(step.R).xp
+    return float(xp.max(xp.where(step.drift <= drift_limit, step.loss, math.nan)))
+
+
+def _goal(Y: Array, loose: bool) -> float:
+    eps = backend_of(Y).eps(Y.dtype)
+    return math.sqrt(eps) if loose else _TIGHT_LOSS * eps
+
+
+def deferred_qr(Y: Array, *, loose: bool = False) -> tuple[Array, Array | None, Array]:
+    """Return (W, T, R) such that ``Q = W @ T`` and ``Y = Q @ R``. T is None for the identity.
+
+    Leaving the last product to the caller lets it fold another small factor into T.
+    """
+    backend = backend_of(Y)
+    goal = _goal(Y, loose)
+    drift_limit = _MAX_DRIFT**2 if loose else _MAX_DRIFT
+    W, R = Y, None
+    for passes_left in reversed(range(_MAX_PASSES if Y.shape[-2] > Y.shape[-1] else 0)):
+        step = _cholesky_pass(W)
+        loss = _loss(step, drift_limit)
+        if not loss <= _REPAIRABLE_LOSS:
+            # On a device every further attempt would wait for it again.
+            if not (backend.on_host and passes_left):
+                break
+            step = _cholesky_pass(W, shifted=True)
+            if math.isnan(_loss(step, drift_limit)):
+                break
+        R = step.R if R is None else step.R @ R
+        if loss <= goal:
+            return W, step.inverse, R
+        W = combine(W, step.inverse)
+        if loss <= _REPAIRABLE_LOSS:
+            last = _cholesky_pass(W, double=False)
+            small = backend_of(R)
+            return W, small.cast(last.inverse, R.dtype), small.cast(last.R, R.dtype) @ R
+    require_finite(Y)
+    Q, R = backend.householder(Y)
+    return Q, None, R
+
+
+def qr(Y: Array, *, loose: bool = False) -> tuple[Array, Array]:
+    """Return the thin QR factorisation. Q is orthonormal even if Y is rank-deficient."""
+    W, T, R = deferred_qr(Y, loose=loose)
+    return W if T is None else combine(W, T), backend_of(R).cast(R, Y.dtype)
+
+
+def orthonormalize(Y: Array) -> Array:
+    """Return an orthonormal basis that spans the columns of Y."""
+    return qr(Y)[0]
+
+
+def recondition(Y: Array) -> Array:
+    """Return a basis of Y's span that is orthonormal enough to carry on iterating with.
+
+    On a device this never waits. Columns beyond Y's rank may then come back short.
+    """
+    backend = backend_of(Y)
+    if backend.on_host:
+        return qr(Y, loose=True)[0]
+    Y = Y / or_one(backend.peak(Y))
+    for _ in range(2 if backend.has_double else 3):
+        Y = combine(Y, _cholesky_pass(Y, shifted=True).inverse)
+    return Y
+
+
+def extend_basis(Q: Array, Y: Array, *, loose: bool = False) -> Array:
+    """Return as many orthonormal columns as Y has, which with orthonormal Q span Y."""
+    backend = backend_of(Q)
+    Y = recondition(Y - combine(Q, cross(Q, Y))) if loose else _outside(Q, Y)
+    overlap = cross(Q, Y)
+    if loose and not backend.on_host:
+        return recondition(Y - combine(Q, overlap))
+    size = math.sqrt(float(backend_of(overlap).energy(overlap)))
+    if size <= _goal(Y, loose):
+        return Y
+    if size <= math.sqrt(backend.eps(Y.dtype)):
+        return Y - combine(Q, overlap)  # Changes the lengths by less than a rounding.
+    if size <= _MAX_OVERLAP:
+        return qr(Y - combine(Q, overlap), loose=loose)[0]
+    return backend.householder(side_by_side(Q, Y))[0][..., Q.shape[-1] :]
+
+
+def _outside(Q: Array, Y: Array) -> Array:
+    return orthonormalize(Y - combine(Q, cross(Q, Y)))

@@ -1,0 +1,97 @@
+"""Singular value decompositions of tall blocks."""
+
+import math
+from typing import NamedTuple
+
+from rla._common import Array
+from rla._kernels.basics import adjoint, combine, diagonal, or_one, require_finite, squarable
+from rla._kernels.qr import deferred_qr
+from rla.backends import backend_of
+
+#: The angle by which rounding may turn a singular vector before a shortcut is abandoned.
+#: The error of the approximation grows by its square, at most.
+TRUSTED_ANGLE = 3e-3
+
+
+class Triplets(NamedTuple):
+    """Singular triplets, ``A ≈ U diag(S) Vᴴ``."""
+
+    U: Array
+    S: Array
+    V: Array
+
+    def first(self, k: int) -> "Triplets":
+        return Triplets(self.U[..., :k], self.S[..., :k], self.V[..., :k])
+
+    def swapped(self) -> "Triplets":
+        """Return the triplets of the adjoint."""
+        return Triplets(self.V, self.S, self.U)
+
+
+def lapack_svd(B: Array) -> Triplets:
+    require_finite(B)
+    U, S, Vh = backend_of(B).svd(B)
+    return Triplets(U, S, adjoint(Vh))
+
+
+def thin_svd(Y: Array, k: int | None = None) -> Triplets:
+    """Return the k leading triplets of a tall block, through its QR factorisation."""
+    W, T, R = deferred_qr(Y)
+    small = backend_of(R)
+    U, S, Vh = small.svd(R)
+    U, S, V = U[..., :k], S[..., :k], adjoint(Vh)[..., :k]
+    U = combine(W, U if T is None else T @ U)
+    return Triplets(U, small.cast(S, small.real(Y.dtype)), small.cast(V, Y.dtype))
+
+
+def gram_eigenpairs(H: Array) -> tuple[Array, Array]:
+    """Return the singular values, largest first, and right vectors behind a Gram matrix.
+
+    The values are all zero if the matrix overflowed or underflowed.
+    """
+    backend = backend_of(H)
+    xp = backend.xp
+    smallest, largest = squarable(backend, H)
+    size = xp.sqrt(xp.sum(xp.abs(diagonal(H)), axis=-1))[..., None, None]
+    values, vectors = backend.eigh(xp.where((size > smallest) & (size < largest), H, 0.0))
+    return xp.flip(xp.sqrt(xp.abs(values)), axis=-1), xp.flip(vectors, axis=-1)
+
+
+def condition(S: Array, k: int) -> float:
+    """Return the first singular value over the k-th, at its worst over a batch."""
+    xp = backend_of(S).xp
+    inverse = float(xp.min(S[..., k - 1] / or_one(S[..., 0])))
+    return 1 / inverse if inverse > 0 else math.inf
+
+
+def right_singular_pairs(Z: Array, k: int, *, gram_only: bool = False) -> tuple[Array, Array]:
+    """Return all singular values and right vectors of a tall block; the first k are sound."""
+    backend = backend_of(Z)
+    precise = backend.double(Z.dtype)
+    S, C = gram_eigenpairs(backend.gram(Z, precise))
+    if gram_only or condition(S, k) <= math.sqrt(TRUSTED_ANGLE / backend.eps(precise)):
+        return S, C
+    R = deferred_qr(Z)[2]
+    _, S, Ch = backend.svd(R)
+    return S, adjoint(Ch)
+
+
+def singular_values(Z: Array, resolution: float) -> Array:
+    """Return a tall block's singular values, largest first, down to `resolution` of its norm."""
+    backend = backend_of(Z)
+    precise = backend.double(Z.dtype)
+    if resolution**2 * TRUSTED_ANGLE < Z.shape[-1] * backend.eps(precise):
+        return backend.svd(deferred_qr(Z)[2])[1]
+    xp, peak = backend.xp, or_one(backend.peak(Z))
+    squares = backend.eigvalsh(backend.gram(Z / peak, precise))
+    return xp.flip(xp.sqrt(xp.abs(squares)), axis=-1) * peak[..., 0]
+
+
+def pseudo_inverse_parts(C: Array, cutoff: float) -> tuple[Array, Array]:
+    """Return (W, U) with ``C⁺ = W @ Uᴴ``, dropping values under `cutoff` times the largest.
+
+    Applying Uᴴ first and W after is backward stable; forming C⁺ is not.
+    """
+    U, S, V = thin_svd(C)
+    xp = backend_of(S).xp
+    return V * xp.where(cutoff * S[:1] < S, 1 / or_one(S), 0.0), U

@@ -1,0 +1,313 @@
+"""The operator interface.
+
+A kind of matrix defines its two products, or its `tiles`, or both. Everything else has a
+default in terms of those, which a subclass overrides where it can do better.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from rla._common import Array, DType, NonFiniteError
+from rla._kernels.basics import adjoint, combine, cross, norm
+from rla._kernels.qr import qr, recondition
+from rla._operators.moments import Moments
+from rla._operators.structured import Structured
+from rla.backends import Backend
+
+#: Bytes in a tile for elementwise work, which should stay in a core's own cache.
+SMALL_TILE = 2**19
+#: Bytes in a tile for products, which need some hundred rows to run at full speed.
+LARGE_TILE = 2**23
+#: On a device a tile only bounds memory.
+DEVICE_TILE = 2**26
+# Entries of this order can be squared, summed and cast to single precision without harm.
+_ORDINARY = (2.0**-20, 2.0**20)
+
+EVERYTHING = slice(None)
+
+
+class Tile(NamedTuple):
+    """A dense piece of a matrix: some whole rows or some whole columns."""
+
+    rows: slice
+    columns: slice
+    block: Array
+
+
+def spans(length: int, step: int) -> Iterator[slice]:
+    return (slice(start, min(start + step, length)) for start in range(0, length, step))
+
+
+def is_ordinary(magnitudes: np.ndarray) -> bool:
+    return bool(_ORDINARY[0] <= magnitudes.min() and magnitudes.max() <= _ORDINARY[1])
+
+
+class Operator:
+    """An m×n matrix, or a batch of them."""
+
+    #: What products cost: "dense" and "sparse" hold their entries, "implicit" does not.
+    kind: Literal["dense", "sparse", "implicit"] = "implicit"
+    #: Reading the matrix costs more than computing with it, so passes are what counts.
+    out_of_core = False
+    #: Tall factors live on a cluster.
+    distributed = False
+    #: Bytes that the input occupies, which bound the memory that a shortcut may take.
+    stored_bytes = math.inf
+    #: The input's column names, if it was a data frame.
+    column_names: tuple[Hashable, ...] | None = None
+    #: The input itself, if gradients are to flow back to it.
+    tracked: Array | None = None
+
+    def __init__(self, shape: Sequence[int], dtype: DType, backend: Backend) -> None:
+        self.batch = tuple(shape[:-2])
+        self.shape = (int(shape[-2]), int(shape[-1]))
+        self.dtype = dtype
+        self.backend = backend
+        #: Told each fraction of a pass over the input as it is done.
+        self.meter: Callable[[float], object] = float
+
+    # Products
+
+    def __matmul__(self, X: Array | Structured) -> Array:
+        if isinstance(X, Structured):
+            return self.times_structured(X)
+        return self.times(self.backend.cast(X, self.dtype))
+
+    @property
+    def H(self) -> "Operator":
+        return Adjoint(self)
+
+    def times(self, X: Array) -> Array:
+        """Return ``A @ X``."""
+        return self._gather(
+            (rows, self.backend.matmul(block, X[..., columns, :]))
+            for rows, columns, block in self.tiles()
+        )
+
+    def adjoint_times(self, Y: Array) -> Array:
+        """Return ``Aᴴ @ Y``."""
+        return self._gather(
+            (columns, cross(block, Y[..., rows, :])) for rows, columns, block in self.tiles()
+        )
+
+    def times_structured(self, omega: Structured) -> Array:
+        if self.kind != "dense" or self.out_of_core or not omega.is_worth_applying:
+            return self @ omega.dense
+        return self._gather((tile.rows, omega.apply(tile.block)) for tile in self.tiles(axis=0))
+
+    def _gather(self, parts: Iterable[tuple[slice, Array]]) -> Array:
+        """Add up the parts that span the whole result, or stack those that do not."""
+        stack: list[Array] = []
+        for span, part in parts:
+            stack.append(stack.pop() + part if stack and span == EVERYTHING else part)
+        return stack[0] if len(stack) == 1 else self.backend.xp.concat(stack, axis=-2)
+
+    def round_trip(self, X: Array, normalize: Callable[[Array], Array] = recondition) -> Array:
+        """Return ``Aᴴ @ normalize(A @ X)``: one power iteration, and one pass if out of core."""
+        if not self.out_of_core:
+            return self.H @ normalize(self @ X)
+        X = X.dense if isinstance(X, Structured) else X
+        trips = (Trip.over(tile.block @ X, tile.block) for tile in self.tiles(axis=0))
+        return functools.reduce(lambda *pair: Trip.merge(pair), trips).Z
+
+    @property
+    def prefers_adjoint(self) -> bool:
+        """Whether to iterate on the adjoint, which keeps the iterates on the short side."""
+        return self.shape[0] < self.shape[1]
+
+    # Entries
+
+    def tiles(self, axis: int | None = None, size: int = LARGE_TILE) -> Iterator[Tile]:
+        """Yield the matrix in dense pieces of about `size` bytes, cut along `axis`."""
+        m, n = self.shape
+        if axis is None:
+            axis = int(n <= m)  # Each row or column costs a product, so take the fewer.
+        step = self.lines_per_tile(max(m, n), size)
+        for span in spans(self.shape[axis], step):
+            index = self.backend.arange(span.start, span.stop)
+            if axis == 0:
+                yield Tile(span, EVERYTHING, adjoint(self.H.columns(index)))
+            else:
+                yield Tile(EVERYTHING, span, self.columns(index))
+
+    def lines_per_tile(self, length: int, size: int) -> int:
+        """Return how many rows or columns of this length make a tile."""
+        wanted = DEVICE_TILE
+        if self.backend.on_host:
+            wanted = max(int(min(size, self.stored_bytes / 8)), SMALL_TILE)
+        line = length * math.prod(self.batch) * self.backend.itemsize(self.dtype)
+        return max(wanted // line, 1)
+
+    def columns(self, index: Array) -> Array:
+        """Return chosen columns as a dense block."""
+        units = self.backend.arange(0, self.shape[1])[:, None] == index
+        return self @ units
+
+    def select(self, index: Array, axis: int) -> Any:
+        """Return chosen rows or columns in the form the user holds: sparse stays sparse."""
+        return self.columns(index) if axis else adjoint(self.H.columns(index))
+
+    def to_dense(self) -> Array:
+        tiles = list(self.tiles())
+        if len(tiles) == 1:
+            return tiles[0].block
+        axis = -1 if tiles[0].rows == EVERYTHING else -2
+        return self.backend.xp.concat([tile.block for tile in tiles], axis=axis)
+
+    # Reductions
+
+    def norm(self) -> float:
+        """Return the Frobenius norm."""
+        return math.hypot(*(norm(tile.block) for tile in self.tiles()))
+
+    def distance(self, left: Array, right: Array) -> float:
+        """Return ``‖A − left @ rightᴴ‖_F``, summed entry by entry so that nothing cancels."""
+        right = adjoint(right)
+        return math.hypot(
+            *(
+                norm(block - left[rows, :] @ right[:, columns])
+                for rows, columns, block in self.tiles()
+            )
+        )
+
+    def gram(self) -> Array:
+        """Return ``AᴴA``. Tiles are added in double precision, so rounding does not pile up."""
+        backend = self.backend
+        total = 0
+        for tile in self.tiles(axis=0, size=4 * LARGE_TILE):
+            total += backend.cast(backend.gram(tile.block, self.dtype), backend.double(self.dtype))
+        return total
+
+    def moments(self) -> Moments:
+        """Return the mean and spread of each column."""
+        parts: list[Moments] = []
+        for tile in self.tiles(size=SMALL_TILE):
+            part = Moments.of(tile.block)
+            parts.append(parts.pop().merge(part) if parts and tile.columns == EVERYTHING else part)
+        return Moments.side_by_side(parts)
+
+    def find_non_finite(self) -> "BadEntries | None":
+        """Return the NaN and inf in the first tile that has any."""
+        for tile in self.tiles():
+            found = BadEntries.among(self.backend.to_host(tile.block))
+            if found:
+                return found.shifted(tile.rows.start or 0, tile.columns.start or 0)
+        return None
+
+    def close(self) -> None:
+        """Release whatever a pass that was cut short still holds."""
+
+    # Related matrices
+
+    def lowered(self, *, reused: bool = True) -> "Operator":
+        """Return the matrix in single precision, if it can be. Only if `reused` is it copied."""
+        return self
+
+    def magnitude(self) -> np.ndarray:
+        """Return the order of the largest entries, with shape (..., 1, 1), on the host."""
+        return np.ones((1, 1))
+
+    def divided(self, unit: np.ndarray) -> "Operator":
+        """Return the matrix over `unit`, which is shaped as `magnitude` is."""
+        raise NotImplementedError
+
+    def balanced(self) -> "tuple[Operator, Array | None]":
+        """Return the matrix with entries of order 1, and the factor taken out, if any.
+
+        The factor is a power of two, so that any scale takes one route to one answer.
+        """
+        magnitude = self.magnitude()
+        if is_ordinary(magnitude):
+            return self, None
+        if not np.isfinite(magnitude).all():
+            raise NonFiniteError
+        unit = np.ldexp(1.0, np.frexp(np.where(magnitude > 0, magnitude, 1.0))[1] - 1)
+        if (unit == 1).all():
+            return self, None
+        return self.divided(unit), self.backend.from_host(unit, self.backend.real(self.dtype))
+
+
+class Adjoint(Operator):
+    """The conjugate transpose of another operator."""
+
+    def __init__(self, base: Operator) -> None:
+        super().__init__((*base.batch, *base.shape[::-1]), base.dtype, base.backend)
+        self.base = base
+        self.kind, self.stored_bytes = base.kind, base.stored_bytes
+        self.out_of_core = base.out_of_core
+
+    @property
+    def H(self) -> Operator:
+        return self.base
+
+    @property
+    def prefers_adjoint(self) -> bool:
+        return not self.base.prefers_adjoint if self.out_of_core else super().prefers_adjoint
+
+    def times(self, X: Array) -> Array:
+        return self.base.adjoint_times(X)
+
+    def adjoint_times(self, Y: Array) -> Array:
+        return self.base.times(Y)
+
+    def tiles(self, axis: int | None = None, size: int = LARGE_TILE) -> Iterator[Tile]:
+        for rows, columns, block in self.base.tiles(None if axis is None else 1 - axis, size):
+            yield Tile(columns, rows, adjoint(block))
+
+    def columns(self, index: Array) -> Array:
+        if self.kind == "dense":
+            return adjoint(self.base.select(index, axis=0))
+        return super().columns(index)
+
+    def to_dense(self) -> Array:
+        return adjoint(self.base.to_dense())
+
+    def norm(self) -> float:
+        return self.base.norm()
+
+    def lowered(self, *, reused: bool = True) -> Operator:
+        return self.base.lowered(reused=reused).H
+
+    def balanced(self) -> tuple[Operator, Array | None]:
+        base, unit = self.base.balanced()
+        return base.H, unit
+
+
+class Trip(NamedTuple):
+    """A round trip over some rows P of a matrix: ``P X = Q R`` and ``Z = Pᴴ Q``.
+
+    Trips merge without Q, so one pass has the stability of orthonormalising in between.
+    """
+
+    R: Array
+    Z: Array
+
+    @classmethod
+    def over(cls, sketch: Array, rows: Any) -> "Trip":
+        Q, R = qr(sketch)
+        return cls(R, rows.H @ Q if isinstance(rows, Operator) else cross(rows, Q))
+
+    @classmethod
+    def merge(cls, trips: Sequence["Trip"]) -> "Trip":
+        Q, R = qr(np.concat([trip.R for trip in trips]))
+        return cls(R, combine(np.concat([trip.Z for trip in trips], axis=1), Q))
+
+
+class BadEntries(NamedTuple):
+    """Where some NaN or inf entries are."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+
+    @classmethod
+    def among(cls, block: np.ndarray) -> "BadEntries | None":
+        where = np.nonzero(~np.isfinite(block))
+        return cls(where[-2], where[-1], block[where]) if where[0].size else None
+
+    def shifted(self, rows: int, columns: int) -> "BadEntries":
+        return BadEntries(self.rows + rows, self.columns + columns, self.values)

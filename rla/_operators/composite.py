@@ -1,0 +1,71 @@
+"""Operators made of other operators."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rla._common import Array
+from rla._kernels.basics import combine, cross
+from rla._operators.base import Operator
+from rla.backends import backend_of
+
+
+class Stacked(Operator):
+    """Operators with the same columns, one above another, in the dtype of the first."""
+
+    def __init__(self, parts: Sequence[Operator]) -> None:
+        first = parts[0]
+        super().__init__(
+            (sum(p.shape[0] for p in parts), first.shape[1]), first.dtype, first.backend
+        )
+        self._parts = parts
+
+    def _apply(self, part: Operator, X: Array) -> Array:
+        backend, xp = self.backend, self.backend.xp
+        if backend.is_complex(self.dtype) and not backend.is_complex(part.dtype):
+            return backend.cast(part @ xp.real(X) + 1j * (part @ xp.imag(X)), self.dtype)
+        return backend.cast(part @ X, self.dtype)
+
+    def times(self, X: Array) -> Array:
+        return self.backend.xp.concat([self._apply(part, X) for part in self._parts])
+
+    def adjoint_times(self, Y: Array) -> Array:
+        total, start = 0, 0
+        for part in self._parts:
+            total += self._apply(part.H, Y[start : start + part.shape[0], :])
+            start += part.shape[0]
+        return total
+
+    def magnitude(self) -> np.ndarray:
+        return np.max([part.magnitude() for part in self._parts], axis=0)
+
+    def divided(self, unit: np.ndarray) -> Operator:
+        return Stacked([part.divided(unit) for part in self._parts])
+
+
+class LowRank(Operator):
+    """``left @ rightᴴ``."""
+
+    def __init__(self, left: Array, right: Array) -> None:
+        super().__init__((left.shape[0], right.shape[0]), right.dtype, backend_of(right))
+        self._left, self._right = left, right
+
+    def times(self, X: Array) -> Array:
+        return combine(self._left, cross(self._right, X))
+
+    def adjoint_times(self, Y: Array) -> Array:
+        return self._right @ cross(self._left, Y)
+
+
+class Difference(Operator):
+    """``A − B``."""
+
+    def __init__(self, A: Operator, B: Operator) -> None:
+        super().__init__(A.shape, A.dtype, A.backend)
+        self._A, self._B = A, B
+
+    def times(self, X: Array) -> Array:
+        return self._A @ X - self._B @ X
+
+    def adjoint_times(self, Y: Array) -> Array:
+        return self._A.H @ Y - self._B.H @ Y

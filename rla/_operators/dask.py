@@ -1,0 +1,189 @@
+"""Dask arrays, as blocks of rows that the workers treat as ordinary operators.
+
+Dask is imported inside the methods: whoever made the array has it already.
+"""
+
+import copy
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from rla._common import Array
+from rla._operators.base import BadEntries, Operator, Trip
+from rla._operators.dense import Dense
+from rla._operators.moments import Moments
+from rla._operators.sparse_scipy import SciPySparse
+from rla._operators.structured import Structured
+from rla.backends._numpy import NUMPY
+
+# A task returns n×l numbers, which only pays if it read many more rows than l.
+_FEWEST_ROWS = 512
+# Joining chunks into whole rows may make a block of this many bytes, or of one chunk.
+_LARGEST_BLOCK = 2**27
+
+
+class DaskMatrix(Operator):
+    """A 2-D Dask array with NumPy or sparse chunks. Each product evaluates its graph once."""
+
+    out_of_core = True
+    distributed = True
+
+    def __init__(self, array: Any) -> None:
+        from rla.backends._dask import row_blocks
+
+        if math.isnan(sum(array.shape)):
+            array = array.copy().compute_chunk_sizes()
+        super().__init__(array.shape, NUMPY.working_dtype(array.dtype), NUMPY)
+        self._heights = _block_heights(array)
+        if array.chunks != (self._heights, self.shape[1:]):
+            array = array.map_blocks(_sliceable, meta=array._meta).rechunk((self._heights, -1))
+        self._blocks = row_blocks(array)
+        self._wrap: tuple[Any, ...] = ()
+
+    @property
+    def prefers_adjoint(self) -> bool:
+        return False
+
+    def with_blocks(self, wrap: Callable[..., Operator], *arguments: Any) -> Operator:
+        """Return the matrix whose blocks of rows are ``wrap(block, *arguments)``."""
+        new = copy.copy(self)
+        new._wrap = (wrap, *arguments)
+        return new
+
+    def _map(self, task: Callable[..., Any], shared: Any = None, tall: Any = None) -> list[Any]:
+        """Return one delayed ``task(block, shared, rows of tall)`` for each block."""
+        import dask
+        import dask.array as da
+
+        from rla.backends._dask import row_blocks
+
+        rows = [None] * len(self._blocks)
+        if tall is not None:
+            rows = row_blocks(da.asarray(tall).rechunk((self._heights, -1)))
+        context = dask.delayed((task, self.dtype, self._wrap, shared), traverse=False)
+        return [dask.delayed(_run)(context, *pair) for pair in zip(self._blocks, rows, strict=True)]
+
+    def _reduce(self, parts: Sequence[Any], merge: Callable[[Sequence[Any]], Any]) -> Any:
+        from rla.backends._dask import reduce_tree
+
+        result = reduce_tree(parts, merge)
+        self.meter(1)
+        return result
+
+    def times(self, X: Array) -> Array:
+        import dask.array as da
+
+        meta = np.empty((0, 0), self.dtype)
+        parts = zip(self._map(_times, X), self._heights, strict=True)
+        Y = da.concatenate([da.from_delayed(part, (h, X.shape[1]), meta=meta) for part, h in parts])
+        Y = Y.persist()
+        self.meter(1)
+        return Y
+
+    def adjoint_times(self, Y: Array) -> Array:
+        return self._reduce(self._map(_adjoint_times, tall=Y), sum)
+
+    def round_trip(self, X: Array, normalize: Any = None) -> Array:
+        X = X.dense if isinstance(X, Structured) else X
+        return self._reduce(self._map(_trip, X), _merge_trips).Z
+
+    def to_dense(self) -> Array:
+        return self @ np.eye(self.shape[1])
+
+    def norm(self) -> float:
+        return float(self._reduce(self._map(_norm), _merge_norms))
+
+    def distance(self, left: Array, right: Array) -> float:
+        return float(self._reduce(self._map(_distance, right, left), _merge_norms))
+
+    def moments(self) -> Moments:
+        merged: Moments = self._reduce(self._map(_moments), _merge_moments)
+        return merged
+
+    def find_non_finite(self) -> BadEntries | None:
+        import dask
+
+        starts = itertools.accumulate(self._heights, initial=0)
+        found = zip(dask.compute(*self._map(_find_non_finite)), starts, strict=False)
+        return next((bad.shifted(start, 0) for bad, start in found if bad), None)
+
+
+def _block_heights(array: Any) -> tuple[int, ...]:
+    """Return the rows in each block: the array's own, joined if few and cut if too many."""
+    allowed = max(_LARGEST_BLOCK // array.dtype.itemsize, math.prod(array.chunksize))
+    most = max(allowed // array.shape[1], 1)
+    heights: list[int] = []
+    for height in filter(None, array.chunks[0]):
+        if heights and heights[-1] < _FEWEST_ROWS and heights[-1] + height <= most:
+            heights[-1] += height
+            continue
+        parts = -(-height // most)
+        heights += [(height + part) // parts for part in range(parts)]
+    return tuple(heights)
+
+
+def _sliceable(chunk: Any) -> Any:
+    if not hasattr(chunk, "tocsr"):
+        return chunk
+    import scipy.sparse
+
+    return scipy.sparse.csr_matrix(chunk.tocsr())
+
+
+def _run(context: tuple[Any, ...], chunk: Any, rows: Array) -> Any:
+    task, dtype, wrap, shared = context
+    block: Operator
+    if hasattr(chunk, "tocsr"):
+        block = SciPySparse(chunk.tocsr().astype(dtype, copy=False))
+    elif np.ma.is_masked(chunk):
+        block = Dense(chunk.astype(dtype).filled(np.nan))
+    else:
+        block = Dense(np.asarray(chunk), dtype)
+    with NUMPY.scope():
+        return task(wrap[0](block, *wrap[1:]) if wrap else block, shared, rows)
+
+
+def _times(block: Operator, X: Array, _: None) -> Array:
+    return block @ X
+
+
+def _adjoint_times(block: Operator, _: None, Y: Array) -> Array:
+    return block.H @ Y
+
+
+def _trip(block: Operator, X: Array, _: None) -> Trip:
+    return Trip.over(block @ X, block)
+
+
+def _norm(block: Operator, *_: None) -> float:
+    return block.norm()
+
+
+def _distance(block: Operator, right: Array, left: Array) -> float:
+    return block.distance(left, right)
+
+
+def _moments(block: Operator, *_: None) -> Moments:
+    return block.moments()
+
+
+def _find_non_finite(block: Operator, *_: None) -> BadEntries | None:
+    return block.find_non_finite()
+
+
+def _merge_trips(trips: Sequence[Trip]) -> Trip:
+    with NUMPY.scope():
+        return Trip.merge(trips)
+
+
+def _merge_norms(norms: Sequence[float]) -> float:
+    return math.hypot(*norms)
+
+
+def _merge_moments(parts: Sequence[Moments]) -> Moments:
+    with NUMPY.scope():
+        return functools.reduce(Moments.merge, parts)

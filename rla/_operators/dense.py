@@ -1,0 +1,138 @@
+"""Dense arrays in memory, of any library, dtype and layout."""
+
+import functools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from rla._common import Array, DType
+from rla._operators.base import EVERYTHING, LARGE_TILE, Operator, Tile, is_ordinary, spans
+from rla.backends import backend_of
+
+# A single-precision copy is kept only while it is half of an input of at most this size.
+_LARGEST_COPIED = 2**30
+# Entries along each side of the sample that usually settles the magnitude without a pass.
+_SAMPLE_SIDE = 24
+
+
+class Dense(Operator):
+    """An array. One that BLAS cannot read as it lies is converted a tile at a time."""
+
+    kind = "dense"
+
+    def __init__(self, array: Array, dtype: DType | None = None) -> None:
+        backend = backend_of(array)
+        if dtype is None:
+            dtype = backend.working_dtype(array.dtype)
+        super().__init__(array.shape, dtype, backend)
+        self.array = array
+        self.stored_bytes = math.prod(array.shape) * backend.itemsize(array.dtype)
+        self._ready = array.dtype == dtype and backend.is_packed(array)
+
+    def times(self, X: Array) -> Array:
+        if not self._ready:
+            return super().times(X)
+        self.meter(1)
+        return self.backend.matmul(self.array, X)
+
+    def adjoint_times(self, Y: Array) -> Array:
+        if not self._ready:
+            return super().adjoint_times(Y)
+        self.meter(1)
+        return self.backend.cross(self.array, Y)
+
+    def cuts(self, axis: int | None, size: int) -> Iterator[tuple[slice, slice]]:
+        """Yield the rows and columns of each tile."""
+        if axis is None:
+            axis = int(self.shape[1] > self.shape[0])
+        length = self.shape[axis]
+        for span in spans(length, self.lines_per_tile(self.shape[1 - axis], size)):
+            yield (EVERYTHING, span) if axis else (span, EVERYTHING)
+            self.meter((span.stop - span.start) / length)
+
+    def tiles(self, axis: int | None = None, size: int = LARGE_TILE) -> Iterator[Tile]:
+        for rows, columns in self.cuts(axis, size):
+            block = self.array[..., rows, columns]
+            yield Tile(
+                rows, columns, block if self._ready else self.backend.xp.astype(block, self.dtype)
+            )
+
+    def columns(self, index: Array) -> Array:
+        return self.select(index, axis=1)
+
+    def select(self, index: Array, axis: int) -> Array:
+        return self.backend.cast(self.backend.take(self.array, index, axis), self.dtype)
+
+    def to_dense(self) -> Array:
+        return self.backend.cast(self.array, self.dtype)
+
+    def lowered(self, *, reused: bool = True) -> Operator:
+        backend = self.backend
+        single = backend.single(self.dtype)
+        halves = backend.itemsize(self.array.dtype) >= 2 * backend.itemsize(single)
+        copied = reused and halves and self.stored_bytes <= _LARGEST_COPIED
+        low = Dense(backend.cast_large(self.array, single) if copied else self.array, single)
+        low.meter = self.meter
+        return low
+
+    def magnitude(self) -> np.ndarray:
+        backend = self.backend
+        down, across = (max(side // _SAMPLE_SIDE, 1) for side in self.shape)
+        sample = backend.cast(self.array[..., ::down, ::across], self.dtype)
+        sampled = backend.to_host(backend.peak(sample))
+        # A huge entry outside the sample only overflows a shortcut, whose guard catches it.
+        if is_ordinary(sampled):
+            return sampled
+        peaks = (backend.peak(tile.block) for tile in self.tiles())
+        return backend.to_host(functools.reduce(backend.xp.maximum, peaks))
+
+    def divided(self, unit: np.ndarray) -> Operator:
+        return Rescaled(self, None, self.backend.from_host(unit), self.dtype)
+
+
+class Rescaled(Operator):
+    """``(A − center) / scale``, computed on the entries of each tile as it is used.
+
+    `center` and `scale` are rows in double precision, or broadcast as such.
+    """
+
+    kind = "dense"
+
+    def __init__(
+        self, base: Operator, center: Array, scale: Array, dtype: DType, magnitude: float = 1.0
+    ) -> None:
+        super().__init__((*base.batch, *base.shape), dtype, base.backend)
+        self.base, self.center, self._magnitude = base, center, magnitude
+        self.scale = self.backend.xp.broadcast_to(scale, (*base.batch, 1, base.shape[1]))
+        self.out_of_core, self.stored_bytes = base.out_of_core, base.stored_bytes
+
+    @property
+    def prefers_adjoint(self) -> bool:
+        return self.base.prefers_adjoint
+
+    def tiles(self, axis: int | None = None, size: int = LARGE_TILE) -> Iterator[Tile]:
+        for rows, columns, block in self.base.tiles(axis, min(size, LARGE_TILE)):
+            yield Tile(rows, columns, self._rescale(block, columns))
+
+    def _rescale(self, block: Array, columns: slice) -> Array:
+        if self.center is None:
+            block = block / self.scale[..., columns]
+        else:
+            block = block - self.center[..., columns]
+            block /= self.scale[..., columns]
+        return self.backend.cast(block, self.dtype)
+
+    def select(self, index: Array, axis: int) -> Array:
+        return (
+            self.columns(index) if axis else self._rescale(self.base.select(index, 0), EVERYTHING)
+        )
+
+    def lowered(self, *, reused: bool = True) -> Operator:
+        return Rescaled(self.base, self.center, self.scale, self.backend.single(self.dtype))
+
+    def magnitude(self) -> np.ndarray:
+        return np.full((1, 1), self._magnitude)
+
+    def divided(self, unit: np.ndarray) -> Operator:
+        return Rescaled(self.base, self.center, self.scale * unit.item(), self.dtype)

@@ -1,0 +1,104 @@
+"""Arrays on disk: memory maps, HDF5 datasets and Zarr arrays. They are only ever read."""
+
+import contextlib
+import math
+from collections.abc import Generator, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from rla._common import Array
+from rla._operators.base import EVERYTHING, LARGE_TILE, SMALL_TILE, Operator, Tile, spans
+from rla._operators.dense import Dense, Rescaled
+from rla.backends._numpy import NUMPY
+
+# Stored bytes in a panel: the aim, and the most that following the chunks may make it.
+# Up to three panels are alive at once, and a reader may hold the chunks of a fourth.
+_PANEL = 2**24
+_LARGEST_PANEL = 48 * 2**20
+
+
+class OnDisk(Operator):
+    """An array that is read in panels of whole chunks, the next while this one is in use."""
+
+    kind = "dense"
+    out_of_core = True
+
+    def __init__(self, source: Any) -> None:
+        stored = np.dtype(source.dtype)
+        super().__init__(source.shape, NUMPY.working_dtype(stored), NUMPY)
+        self._source = source
+        self._readings: list[Generator[tuple[slice, Array], None, None]] = []
+        self.stored_bytes = math.prod(self.shape) * stored.itemsize
+        self._axis, self._lines = self._layout(stored.itemsize)
+
+    def _layout(self, itemsize: int) -> tuple[int, int]:
+        """Return the axis to cut along and the rows or columns in a panel."""
+        m, n = self.shape
+        chunks = getattr(self._source, "chunks", None)
+        if chunks is None:
+            strides = getattr(self._source, "strides", (n, 1))
+            chunks = (m, 1) if abs(strides[0]) < abs(strides[1]) else (1, n)
+        line = (n * itemsize, m * itemsize)
+        band = [min(chunks[axis], self.shape[axis]) * line[axis] for axis in (0, 1)]
+        aim = max(min(_PANEL, m * n * itemsize // 16), SMALL_TILE)
+        axis = int(n > m) if max(band) <= aim else int(band[1] < band[0])
+        if band[axis] > _LARGEST_PANEL:  # Memory comes first: such chunks are read in parts.
+            parts = -(-band[axis] // _LARGEST_PANEL)
+            return axis, -(-min(chunks[axis], self.shape[axis]) // parts)
+        return axis, chunks[axis] * max(aim // band[axis], 1)
+
+    @property
+    def prefers_adjoint(self) -> bool:
+        return self._axis == 1
+
+    def _read(self, span: slice) -> Array:
+        panel = self._source[:, span] if self._axis else self._source[span, :]
+        # Slicing a memory map reads nothing; the copy does, here on the reading thread.
+        return np.array(panel) if isinstance(panel, np.memmap) else np.asarray(panel)
+
+    def _panels(self) -> Generator[tuple[slice, Array], None, None]:
+        cuts = list(spans(self.shape[self._axis], self._lines))
+        with ThreadPoolExecutor(1, thread_name_prefix="rla-reader") as reader:
+            pending = reader.submit(self._read, cuts[0])
+            for span, following in zip(cuts, [*cuts[1:], None], strict=True):
+                panel = pending.result()
+                if following is not None:
+                    pending = reader.submit(self._read, following)
+                yield span, panel
+                self.meter((span.stop - span.start) / self.shape[self._axis])
+
+    def close(self) -> None:
+        """Stop the reader of any pass that an error cut short."""
+        while self._readings:
+            self._readings.pop().close()
+
+    def tiles(self, axis: int | None = None, size: int = LARGE_TILE) -> Iterator[Tile]:
+        assert axis in (None, self._axis), "Algorithms follow `prefers_adjoint`."
+        self._readings.append(panels := self._panels())
+        with contextlib.closing(panels):
+            for span, panel in panels:
+                part = Dense(panel, self.dtype)
+                part.stored_bytes = self.stored_bytes
+                for tile in part.tiles(self._axis, size):
+                    inner = tile[self._axis]
+                    outer = slice(span.start + inner.start, span.start + inner.stop)
+                    where = (EVERYTHING, outer) if self._axis else (outer, EVERYTHING)
+                    yield Tile(*where, tile.block)
+
+    def select(self, index: Array, axis: int) -> Array:
+        shape = (self.shape[0], len(index)) if axis else (len(index), self.shape[1])
+        chosen = np.empty(shape, self.dtype)
+        for rows, columns, block in self.tiles():
+            along, across, target = (columns, rows, chosen.T) if axis else (rows, columns, chosen)
+            start, stop, _ = along.indices(self.shape[axis])
+            inside = (start <= index) & (index < stop)
+            target[inside, across] = (block.T if axis else block)[index[inside] - start]
+        return chosen
+
+    def columns(self, index: Array) -> Array:
+        return self.select(index, axis=1)
+
+    def divided(self, unit: np.ndarray) -> Operator:
+        return Rescaled(self, None, unit, self.dtype)

@@ -1,0 +1,51 @@
+"""CuPy's sparse matrices."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import cupy
+
+from rla._common import Array
+from rla._operators.sparse import Sparse
+from rla.backends import backend_of
+
+
+class CuPySparse(Sparse):
+    """A CSR copy, since a product may rewrite its matrix in canonical form."""
+
+    def __init__(self, matrix: Any) -> None:
+        backend = backend_of(matrix.data)
+        super().__init__(matrix.shape, backend.working_dtype(matrix.dtype), backend)
+        with backend.scope():
+            self._matrix = matrix.tocsr(copy=True).astype(self.dtype)
+            self._matrix.sum_duplicates()
+        self.values = self._matrix.data
+        self.stored_bytes = self.values.nbytes + self._matrix.indices.nbytes
+
+    def times(self, X: Array) -> Array:
+        self.meter(1)
+        return self._matrix @ X
+
+    def adjoint_times(self, Y: Array) -> Array:
+        self.meter(1)
+        return self.backend.conj(self._matrix.T @ self.backend.conj(Y))
+
+    def select(self, index: Array, axis: int) -> Any:
+        return self._matrix[:, index] if axis else self._matrix[index, :]
+
+    def with_values(self, values: Array) -> Sparse:
+        old = self._matrix
+        new = CuPySparse(type(old)((values, old.indices, old.indptr), shape=old.shape))
+        new.meter = self.meter
+        return new
+
+    def entries(self) -> Iterator[tuple[Array, Array]]:
+        if self.values.shape[0]:
+            yield self._matrix.indices, self.values
+
+    def add_by_column(self, columns: Array, weights: Array) -> Array:
+        return cupy.bincount(columns, weights, minlength=self.shape[1])
+
+    def coordinates(self) -> tuple[Any, Any, Any]:
+        coo = self._matrix.tocoo()
+        return coo.row, coo.col, coo.data

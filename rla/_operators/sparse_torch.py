@@ -1,0 +1,80 @@
+"""PyTorch's sparse tensors, of any layout."""
+
+import functools
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+
+from rla._common import Array
+from rla._operators.sparse import Sparse
+from rla.backends import backend_of
+
+
+class TorchSparse(Sparse):
+    """A sparse tensor.
+
+    PyTorch converts every layout but CSR on each product, so the matrix and its
+    transpose are each converted once.
+    """
+
+    def __init__(self, tensor: torch.Tensor) -> None:
+        backend = backend_of(tensor)
+        super().__init__(tensor.shape, backend.working_dtype(tensor.dtype), backend)
+        self._layout = tensor.layout
+        self._coo = tensor.detach().to_sparse_coo().to(self.dtype).coalesce()
+        self.values = self._coo.values()
+        self.stored_bytes = self.values.nbytes + self._coo.indices().nbytes
+
+    @functools.cached_property
+    def _forward(self) -> torch.Tensor:
+        return _for_products(self._coo)
+
+    @functools.cached_property
+    def _transposed(self) -> torch.Tensor:
+        return _for_products(self._coo.t().coalesce())
+
+    def times(self, X: Array) -> Array:
+        self.meter(1)
+        return self._forward @ X.contiguous()
+
+    def adjoint_times(self, Y: Array) -> Array:
+        self.meter(1)
+        return self.backend.conj(self._transposed @ self.backend.conj(Y).contiguous())
+
+    def to_dense(self) -> Array:
+        return self._coo.to_dense()
+
+    def select(self, index: Array, axis: int) -> Any:
+        chosen = self._coo.index_select(axis, index).coalesce()
+        if self._layout in (torch.sparse_csr, torch.sparse_csc):
+            return chosen.to_sparse(layout=self._layout)
+        return chosen
+
+    def with_values(self, values: Array) -> Sparse:
+        new = TorchSparse(
+            torch.sparse_coo_tensor(
+                self._coo.indices(), values, self.shape, is_coalesced=True, check_invariants=False
+            )
+        )
+        new.meter, new._layout = self.meter, self._layout
+        return new
+
+    def entries(self) -> Iterator[tuple[Array, Array]]:
+        yield self._coo.indices()[1], self.values
+
+    def add_by_column(self, columns: Array, weights: Array) -> Array:
+        return weights.new_zeros(self.shape[1]).index_add_(0, columns, weights)
+
+    def coordinates(self) -> tuple[Any, Any, Any]:
+        rows, columns = self._coo.indices()
+        return rows, columns, self.values
+
+
+def _for_products(coo: torch.Tensor) -> torch.Tensor:
+    if coo.device.type == "mps":  # It has no CSR product.
+        return coo
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        return coo.to_sparse_csr()

@@ -1,0 +1,226 @@
+"""A fitted PCA: its figures, and the maps to and from its scores."""
+
+import dataclasses
+import math
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+from rla._common import Array, check_format, public
+from rla._kernels.basics import adjoint, column_norms, or_one, require_finite
+from rla._operators.base import Operator
+from rla._operators.centered import standardized
+from rla._operators.inputs import on_device_of, opened
+from rla._results import describe, multiply
+from rla._summary import PCASummary, tabulate
+from rla.backends import backend_of
+
+_FORMAT = 1
+# A singular value under this many roundings of the largest is noise, not a component.
+_ROUNDINGS = 16
+
+
+class Standardization(NamedTuple):
+    """What is done to each column, in double precision, and its spread about the centre.
+
+    Rounding a large centre to float32 would shift its column by much of that spread.
+    """
+
+    center: Array
+    scale: Array
+    spread: Array
+
+    def apply(self, rows: Array) -> Array:
+        return (rows - self.center) / self.scale
+
+
+@public
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class PCAResult:
+    """Principal components, as `rpca` returns them.
+
+    Attributes
+    ----------
+    rotation : array of shape (n, k)
+        The principal directions, as orthonormal columns.
+    sdev : array of shape (k,)
+        The standard deviation along each direction.
+    eigvals : array of shape (k,)
+        The variance along each direction.
+    explained_variance_ratio : array of shape (k,)
+        Each variance over the total variance of the centred and scaled data.
+    loadings : array of shape (n, k)
+        ``rotation * sdev``.
+    x : array of shape (m, k), or None
+        The scores of the training data, equal to its `transform`. None with ``retx=False``.
+    center, scale : arrays of shape (n,)
+        What was subtracted from each column, and what it was then divided by: zeros and
+        ones where nothing was.
+    whiten : bool
+        Whether scores are divided by `sdev`.
+    feature_names : tuple or None
+        The column names, if the data was a data frame.
+    """
+
+    rotation: Array
+    sdev: Array
+    explained_variance_ratio: Array
+    x: Array
+    whiten: bool
+    feature_names: tuple[Hashable, ...] | None
+    _center: Array
+    _scale: Array
+    _spread: Array
+    #: 1 / sdev, or 0 for a component that is only rounding.
+    _whitening: Array
+    _n_rows: int
+
+    @property
+    def eigvals(self) -> Array:
+        return self.sdev**2
+
+    @property
+    def loadings(self) -> Array:
+        return self.rotation * self.sdev
+
+    @property
+    def center(self) -> Array:
+        return backend_of(self.rotation).cast(self._center, self.rotation.dtype)
+
+    @property
+    def scale(self) -> Array:
+        return backend_of(self.rotation).cast(self._scale, self.sdev.dtype)
+
+    def summary(self) -> PCASummary:
+        """Return a table of the variance that each component explains.
+
+        Examples
+        --------
+        >>> import rla
+        >>> rla.rpca([[6, 4, 2], [6, 0, 0], [0, 4, 0], [0, 0, 2]], 2, scale=False).summary()
+             Variance  Std. dev.  Proportion  Cumulative
+        PC1        12      3.464      0.6429      0.6429
+        PC2     5.333      2.309      0.2857      0.9286
+        """
+        to_host = backend_of(self.rotation).to_host
+        sdev, ratio, rotation = map(
+            to_host, (self.sdev, self.explained_variance_ratio, self.rotation)
+        )
+        return tabulate(sdev, ratio, rotation, self.feature_names)
+
+    def transform(self, X: Any) -> Array:
+        """Return the scores of rows X, in the library, device and precision of X.
+
+        Parameters
+        ----------
+        X : matrix of shape (rows, n)
+            Anything that `rpca` takes. If both X and the training data are data frames,
+            columns are matched by name, and others in X are ignored.
+
+        Examples
+        --------
+        >>> import rla
+        >>> pca = rla.rpca([[0, 0], [2, 0], [4, 0]], 1, scale=False)
+        >>> pca.transform([[5, 7]])
+        array([[3.]])
+        """
+        with opened(X, "X", columns=self.feature_names) as M:
+            _check_width(M, "X", self.rotation.shape[0], "the data that was fitted")
+            backend = M.backend
+            W = self.rotation * self._whitening if self.whiten else self.rotation
+            W, *vectors = self._beside(M, W, self._center, self._scale, self._spread)
+            columns = Standardization(*vectors)
+            if backend.is_complex(W.dtype) and not backend.is_complex(M.dtype):
+                rows = backend.cast(M.to_dense(), W.dtype)
+                scores = backend.cast(columns.apply(rows), W.dtype) @ W
+            elif M.tracked is not None or backend.tracks_gradient(W):
+                rows = M.to_dense() if M.tracked is None else M.tracked
+                scores = backend.cast(columns.apply(rows), M.dtype) @ backend.cast(W, M.dtype)
+            else:
+                scores = standardized(M, *columns) @ W
+            require_finite(backend_of(scores).detach(scores))
+            return scores
+
+    def inverse_transform(self, Z: Any) -> Array:
+        """Return the rows, in the data's own units, that have the scores Z.
+
+        Parameters
+        ----------
+        Z : matrix of shape (rows, k)
+
+        Examples
+        --------
+        >>> import rla
+        >>> pca = rla.rpca([[0, 0], [2, 0], [4, 0]], 1, scale=False)
+        >>> pca.inverse_transform([[3]])
+        array([[5., 0.]])
+        """
+        with opened(Z, "Z") as M:
+            _check_width(M, "Z", self.rotation.shape[1], "there are components")
+            backend = M.backend
+            right, center = self._beside(M, self._from_scores(), self._center)
+            dtype = right.dtype if backend.is_complex(right.dtype) else M.dtype
+            scores = M.to_dense() if M.tracked is None else M.tracked
+            require_finite(backend_of(scores).detach(scores))
+            rows = multiply(backend.cast(scores, dtype), backend.cast(right, dtype))
+            return rows + backend.cast(center, dtype)
+
+    def reconstruct(self) -> Array:
+        """Return the training data as the components approximate it, in its own units."""
+        if self.x is None:
+            raise ValueError(
+                "This result has no scores, as it was made with retx=False. "
+                "Use inverse_transform(transform(X))."
+            )
+        return self.inverse_transform(self.x)
+
+    def _from_scores(self) -> Array:
+        """Return the k×n map from scores to centred rows."""
+        return adjoint(self.loadings if self.whiten else self.rotation) * self.scale
+
+    @staticmethod
+    def _beside(M: Operator, *arrays: Array) -> list[Array]:
+        return [on_device_of(M, array, "the fit") for array in arrays]
+
+    def __repr__(self) -> str:
+        return describe(self, rotation=self.rotation, eigvals=self.sdev, x=self.x)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"format": _FORMAT, **vars(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(check_format(state, _FORMAT, "PCAResult"))
+
+
+def _check_width(M: Operator, name: str, width: int, what: str) -> None:
+    if M.shape[1] != width:
+        raise ValueError(
+            f"{name} must have {width} columns, as many as {what}, but has shape {M.shape}."
+        )
+
+
+def summarize(
+    S: Array,
+    rotation: Array,
+    scores: Array,
+    columns: Standardization,
+    n_rows: int,
+    whiten: bool,
+    feature_names: tuple[Hashable, ...] | None,
+) -> PCAResult:
+    """Return the PCA whose standardized data has these singular values and right vectors."""
+    backend = backend_of(S)
+    xp = backend.xp
+    center, scale, spread = columns
+    sdev = S / math.sqrt(n_rows - 1)
+    total = column_norms((spread / scale)[:, None]) * math.sqrt(n_rows)
+    ratio = backend.cast((S / or_one(total)) ** 2, S.dtype)
+    # Noise comes from the arithmetic, and from the rounding of entries that lie far from zero.
+    offsets = backend.cast(xp.where(spread > 0, xp.abs(center) / scale, 0.0), S.dtype)
+    entries = column_norms(xp.abs(rotation) * offsets[:, None])
+    noise = backend.eps(S.dtype) * (_ROUNDINGS * sdev[:1] + entries)
+    whitening = xp.where(sdev > noise, 1 / or_one(sdev), 0.0)
+    if whiten and scores is not None:
+        scores = scores * whitening
+    return PCAResult(
+        rotation, sdev, ratio, scores, bool(whiten), feature_names, *columns, whitening, n_rows
+    )

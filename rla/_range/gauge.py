@@ -1,0 +1,87 @@
+"""How much of a matrix a factorisation leaves out, as a bound to rely on."""
+
+import copy
+import functools
+import math
+
+from rla._common import Array
+from rla._kernels.basics import cross, identity_like, norm
+from rla._operators.base import Operator
+from rla._range.sketches import Random
+
+# ‖A‖² − ‖B‖² is off by up to this many roundings of ‖A‖ ‖B‖ ...
+_ROUNDINGS = 32
+# ... and is replaced by a measurement once that is this share of the squared tolerance.
+_MOST_SLACK = 0.02
+# Visiting every entry of a sparse matrix, zeros included, is affordable up to this many.
+_MOST_ENTRIES = 2**27
+# A matrix-free operator is read exactly, by unit vectors, up to this short side.
+_MOST_UNIT_VECTORS = 512
+# Otherwise Gaussian probes give a bound that fails with about this probability.
+_PROBES = 160
+_FAILURE_PROBABILITY = 1e-6
+
+
+class Gauge:
+    """Bounds on relative errors near `tol`: exact where that is affordable, else by probes."""
+
+    def __init__(self, A: Operator, tol: float, random: Random) -> None:
+        self._A, self._tol, self._random = A, tol, random
+        m, n = A.shape
+        readable = A.kind == "dense" or A.distributed or min(m, n) <= _MOST_UNIT_VECTORS
+        self._exact = readable or (A.kind == "sparse" and m * n <= _MOST_ENTRIES)
+        self._knows_total = readable or A.kind == "sparse"
+        #: ‖A‖_F, or the stand-in for it with which the latest bound holds.
+        self.total = A.norm() if self._knows_total else 0.0
+        self._measured_width, self._measured = 0, 1.0
+
+    def for_another_basis(self) -> "Gauge":
+        """Return a gauge that shares this one's norm and probes, but has measured nothing."""
+        other = copy.copy(self)
+        other._measured_width, other._measured = 0, 1.0
+        return other
+
+    def left_out(self, Q: Array, Z: Array) -> float:
+        """Return a bound on ``‖A − Q Zᴴ‖ / ‖A‖`` for orthonormal Q and ``Z = Aᴴ Q``.
+
+        Each call's Q must extend the one before.
+        """
+        rounding, goal = _ROUNDINGS * self._A.backend.eps(Z.dtype), self._tol**2
+        if not self._knows_total:
+            distance = self._distance(Q, Z)
+            self.total = math.hypot(norm(Z), distance)
+            return self.total and distance / self.total
+        if self.total == 0:
+            return 0.0
+        if self._exact or rounding <= _MOST_SLACK * goal:
+            explained = norm(Z[:, self._measured_width :]) / self.total
+            squared, slack = self._measured**2 - explained**2, rounding * explained
+            if slack <= _MOST_SLACK * goal or squared - slack > goal:
+                return math.sqrt(max(squared, 0) + slack)
+        self._measured_width, self._measured = Z.shape[1], self.error(Q, Z)
+        return self._measured
+
+    def error(self, left: Array, right: Array) -> float:
+        """Return a bound on ``‖A − left @ rightᴴ‖ / ‖A‖``, after some call of `left_out`."""
+        return self.total and self._distance(left, right) / self.total
+
+    def _distance(self, left: Array, right: Array) -> float:
+        if self._exact:
+            return self._A.distance(left, right)
+        probes, images = self._probes
+        residuals = images - left @ cross(right, probes)
+        size = norm(residuals)
+        if size == 0:
+            return 0.0
+        # The estimate of ‖E‖² is a weighted chi-square. It falls short by a share of
+        # 2 sqrt(x / probes) ‖EᴴE‖ / ‖E‖² with probability under exp(−x) (Laurent and
+        # Massart 2000), and inner products between the residuals give that last ratio.
+        inner = cross(residuals / size, residuals / size)
+        concentration = min(norm(inner * (1 - identity_like(inner))), 1.0)
+        share = 2 * math.sqrt(-math.log(_FAILURE_PROBABILITY) / _PROBES) * concentration
+        return size * math.sqrt(probes.shape[0] / _PROBES / (1 - share))
+
+    @functools.cached_property
+    def _probes(self) -> tuple[Array, Array]:
+        probes = self._random.test_matrix(self._A, _PROBES)
+        return probes, self._A @ probes

@@ -1,0 +1,64 @@
+"""The textbook power schemes.
+
+Each takes a test matrix X and returns a better one, so that ``A @ X`` spans nearly the
+leading left singular vectors.
+"""
+
+from collections.abc import Callable
+
+from rla._common import Array
+from rla._kernels.basics import or_one, side_by_side
+from rla._kernels.qr import extend_basis, orthonormalize, recondition
+from rla._operators.base import Operator
+from rla._range.sketches import written_out
+from rla.backends import backend_of
+
+
+def power(A: Operator, X: Array, q: int) -> Array:
+    """Multiply by AᴴA and only rescale, so that the small singular values drown."""
+    for _ in range(q):
+        X = _rescale(A.round_trip(X, _rescale))
+    return X
+
+
+def subspace(A: Operator, X: Array, q: int) -> Array:
+    """Orthonormalise after each product."""
+    for _ in range(q):
+        X = recondition(A.round_trip(X))
+    return X
+
+
+def lu(A: Operator, X: Array, q: int) -> Array:
+    """Take the L factor of a pivoted LU after each product."""
+    for _ in range(q):
+        X = _lu_basis(A.round_trip(X, _lu_basis))
+    return X
+
+
+def krylov(A: Operator, X: Array, q: int) -> Array:
+    """Keep every block, and return a basis of their joint span (Musco and Musco 2015)."""
+    basis = block = orthonormalize(written_out(X))
+    for _ in range(q):
+        room = A.shape[1] - basis.shape[-1]
+        if room == 0:
+            break
+        block = extend_basis(basis, A.round_trip(block)[..., : min(room, block.shape[-1])])
+        basis = side_by_side(basis, block)
+    return basis
+
+
+def _rescale(Y: Array) -> Array:
+    """Divide by a bound on the norm, so that the next product cannot overflow."""
+    return Y / or_one(backend_of(Y).peak(Y)) / Y.shape[-2] ** 0.5
+
+
+def _lu_basis(Y: Array) -> Array:
+    return backend_of(Y).lu_basis(_rescale(Y)) / Y.shape[-2] ** 0.5
+
+
+SCHEMES: dict[str, Callable[[Operator, Array, int], Array]] = {
+    "power": power,
+    "subspace": subspace,
+    "lu": lu,
+    "krylov": krylov,
+}

@@ -1,0 +1,57 @@
+"""The options that steer range finding, checked once."""
+
+import dataclasses
+from typing import Any
+
+from rla import _checks
+from rla._common import Array
+from rla._operators.base import Operator
+from rla._range.sketches import DISTRIBUTIONS, Random
+
+METHODS = ("auto", "subspace", "krylov", "lu", "power")
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    p: int
+    q: int
+    until_converged: bool
+    method: str
+    sdist: str
+    random: Random
+
+    @classmethod
+    def checked(
+        cls, A: Operator, p: Any, q: Any, rng: Any, method: Any = "auto", sdist: Any = "normal"
+    ) -> "Settings":
+        _checks.choice("method", method, METHODS)
+        _checks.choice("sdist", sdist, DISTRIBUTIONS)
+        p = _checks.integer("p", p, 0)
+        until_converged = isinstance(q, str) and q == "auto"
+        if isinstance(q, str) and not until_converged:
+            raise ValueError(f"q must be an integer of at least 0, or 'auto', but got q={q!r}.")
+        q = 2 if until_converged else _checks.integer("q", q, 0, why=", or 'auto'")
+        return cls(p, q, until_converged, method, sdist, Random(rng, A.backend))
+
+    @property
+    def keeps_blocks(self) -> bool:
+        """Whether an open-ended iteration builds a Krylov space or starts afresh each time."""
+        return self.method in ("auto", "krylov")
+
+    def width(self, A: Operator, k: int) -> int:
+        """Return the paper's l, the columns in a sketch."""
+        return min(k + self.p, *A.shape)
+
+    def require_room(self, A: Operator, width: int) -> None:
+        """Refuse a sketch whose blocks would not fit in memory."""
+        m, n = A.shape
+        A.backend.require_memory(
+            3 * width * (n if A.distributed else m + n),
+            A.dtype,
+            f"A sketch of {width} columns of a {m}x{n} matrix",
+            "Ask for a smaller k, or a larger tol.",
+        )
+
+    def test_matrix(self, A: Operator, width: int) -> Array:
+        self.require_room(A, width)
+        return self.random.test_matrix(A, width, self.sdist)

@@ -1,0 +1,119 @@
+"""Rank from a tolerance: grow a QB factorisation until little enough is left out."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from rla._common import Array, warn
+from rla._kernels.basics import combine, norm, side_by_side
+from rla._kernels.qr import orthonormalize, recondition
+from rla._kernels.svd import Triplets, right_singular_pairs, singular_values
+from rla._operators.base import Operator
+from rla._range import costs
+from rla._range.exact import exact_triplets
+from rla._range.fixed_rank import at_any_scale, projected
+from rla._range.gauge import Gauge
+from rla._range.settings import Settings
+from rla._range.sketches import written_out
+from rla._range.space import SearchSpace
+
+# Every block brings fresh random columns, which find a repeated singular value however
+# often it repeats, and is a share of the space so far, so that the steps are few.
+_FIRST_BLOCK = 16
+_FRESH_COLUMNS = 8
+_BLOCK_SHARE = 1 / 3
+# Past this share of the short side, a direct decomposition is cheaper than growing on.
+_DIRECT_FROM = 0.8
+# The rank is final once a further block lowers it by less than this share.
+_SETTLED_RANK = 0.02
+# With a cap on the rank, the space stops at this many times the cap and its oversampling.
+_SPACE_PER_CAP = 3
+# Roundings that forming the factors may add to the error.
+_ROUNDINGS = 8
+
+
+def growing(
+    A: Operator, tol: float, cap: int, settings: Settings, gauge: Gauge
+) -> Iterator[tuple[SearchSpace, float, bool]]:
+    """Yield ever larger QB factorisations within `tol`, their errors, and whether one is last.
+
+    The last is as large as the cap warrants, and may miss `tol`. If the iteration just
+    ends, the space would have to be so large that a direct method is cheaper.
+    """
+    space, Z, width = SearchSpace(A), None, _FIRST_BLOCK
+    goal = max(tol, _ROUNDINGS * A.backend.eps(A.dtype))
+    while space.width + width <= _DIRECT_FROM * min(A.shape):
+        settings.require_room(A, space.width + width)
+        if Z is not None and settings.keeps_blocks:
+            fresh = written_out(settings.test_matrix(A, width - Z.shape[1]))
+            X = side_by_side(recondition(Z), fresh)
+        else:
+            X = settings.test_matrix(A, width)
+            for _ in range(0 if settings.keeps_blocks else settings.q):
+                X = recondition(A.H @ space.new_directions(A @ X))
+        Z = space.grow(X)
+        left_out = gauge.left_out(space.Q, space.Z)
+        last = space.width >= _SPACE_PER_CAP * (cap + settings.p)
+        if left_out <= goal or last:
+            yield space, left_out, last
+        width = max(width + _FRESH_COLUMNS, 8 * math.ceil(_BLOCK_SHARE * space.width / 8))
+
+
+def smallest_rank(
+    A: Operator, sizes: Array, left_out: float, total: float, tol: float, cap: int
+) -> tuple[int, float]:
+    """Return how many orthogonal terms of these sizes meet `tol`, and their relative error."""
+    shares = A.backend.to_host(sizes).astype(float) / (total or 1.0)
+    tails = np.append(np.cumsum(shares[:0:-1] ** 2)[::-1], 0.0)
+    errors = np.sqrt(left_out**2 + tails)
+    rounding = _ROUNDINGS * A.backend.eps(A.dtype)
+    # Terms at the level of rounding are noise, and keeping them would gain nothing.
+    goal = max(math.sqrt(max(tol**2 - rounding**2, 0)), rounding)
+    rank = min(int(np.count_nonzero(errors > goal)) + 1, len(errors), cap)
+    return rank, math.hypot(errors[rank - 1], rounding if total else 0.0)
+
+
+def warn_if_missed(A: Operator, error: float, tol: float, rank: int, cap: int) -> None:
+    if error <= tol:
+        return
+    capped = rank == cap < min(A.shape)
+    remedy = "Raise k or tol." if capped else "Rounding allows no less: raise tol."
+    warn(f"The relative error at rank {rank} is about {error:.3g}, above tol={tol:.3g}. {remedy}")
+
+
+@at_any_scale
+def exact_within(A: Operator, tol: float, cap: int) -> Triplets:
+    """Return the fewest exact triplets, up to `cap`, with a relative error of at most `tol`."""
+    found = exact_triplets(A, min(A.shape))
+    rank, error = smallest_rank(A, found.S, 0.0, norm(found.S[:, None]), tol, cap)
+    warn_if_missed(A, error, tol, rank, cap)
+    return found.first(rank)
+
+
+@at_any_scale
+def triplets_within(A: Operator, tol: float, cap: int, settings: Settings) -> Triplets:
+    """Return nearly the fewest triplets, up to `cap`, with a relative error of at most `tol`."""
+    if A.prefers_adjoint:
+        return triplets_within(A.H, tol, cap, settings).swapped()
+    gauge = Gauge(A, tol, settings.random)
+    lowers = settings.method == "auto" and costs.can_lower_within(A, tol, gauge.total)
+    previous = math.inf
+    for space, left_out, last in growing(A.lowered() if lowers else A, tol, cap, settings, gauge):
+        S = singular_values(space.Z, tol)
+        rank, error = smallest_rank(A, S, left_out, gauge.total, tol, cap)
+        steady = previous - rank <= _SETTLED_RANK * rank and space.width >= rank + settings.p
+        if last or (steady and (error <= tol or rank < cap)):
+            break
+        previous = rank if error <= tol or rank < cap else math.inf
+    else:
+        return exact_within(A, tol, cap)
+    if lowers:
+        V = combine(space.Z, right_singular_pairs(space.Z, rank)[1][:, :rank])
+        found = projected(A, orthonormalize(A.backend.cast(V, A.dtype)))
+        left_out = gauge.for_another_basis().left_out(found.U, found.V * found.S)
+        rank, error = smallest_rank(A, found.S, left_out, gauge.total, tol, cap)
+    else:
+        found = space.triplets(rank)
+    warn_if_missed(A, error, tol, rank, cap)
+    return found.first(rank)

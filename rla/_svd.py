@@ -1,0 +1,149 @@
+"""The randomized QB factorisation and singular value decomposition."""
+
+from typing import Any, Literal
+
+from rla import _checks
+from rla._common import Array
+from rla._kernels.basics import adjoint, canonical_signs
+from rla._kernels.svd import Triplets
+from rla._operators.inputs import opened
+from rla._range.fixed_rank import leading_triplets, qb_factors
+from rla._range.settings import Settings
+from rla._range.tolerance import triplets_within
+from rla._results import QBResult, SVDResult
+
+Method = Literal["auto", "subspace", "krylov", "lu", "power"]
+Distribution = Literal["normal", "unif", "rademacher", "sparse", "srft"]
+
+
+def rsvd(
+    A: Any,
+    k: int | None = None,
+    *,
+    tol: float | None = None,
+    p: int = 10,
+    q: int | Literal["auto"] = 2,
+    method: Method = "auto",
+    sdist: Distribution = "normal",
+    nu: int | None = None,
+    nv: int | None = None,
+    rng: Any = None,
+    progress: bool = False,
+) -> SVDResult:
+    """Compute a truncated singular value decomposition by random sketching.
+
+    Parameters
+    ----------
+    A : matrix of shape (..., m, n)
+        A dense or sparse array of NumPy, SciPy, PyTorch, CuPy or any Array API library; a
+        data frame; a `LinearOperator`; an array on disk; or a Dask array. Dense arrays in
+        memory may have leading batch dimensions, unless `tol` is given.
+    k : int, optional
+        The rank, from 1 to min(m, n). With `tol`, a cap on the rank.
+    tol : float, optional
+        The relative Frobenius error to reach, with nearly the smallest rank that does.
+    p : int, default 10
+        Oversampling: the sketch has k + p columns.
+    q : int or "auto", default 2
+        Power iterations. "auto" iterates until each singular value is right to 1e-3 and
+        the vectors have settled.
+    method : {"auto", "subspace", "krylov", "lu", "power"}, default "auto"
+        The power scheme. "auto" is the fastest route that is as accurate as "subspace".
+        "power" loses small singular values, and is there for teaching.
+    sdist : {"normal", "unif", "rademacher", "sparse", "srft"}, default "normal"
+        The kind of random test matrix.
+    nu, nv : int, optional
+        Return only this many left or right singular vectors.
+    rng : None, int, numpy.random.Generator or the array library's generator, optional
+        The source of randomness. An int gives the same test matrix on every backend.
+    progress : bool, default False
+        Show the passes over the data as they go.
+
+    Returns
+    -------
+    SVDResult
+        ``(U, S, Vh)`` in the library, device and precision of A. The largest entry of each
+        row of Vh is real and positive. Gradients flow back to a dense tensor.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If `tol` is missed, or ``q="auto"`` reaches its cap.
+
+    Examples
+    --------
+    >>> import numpy as np, rla
+    >>> A = np.diag(0.5 ** np.arange(100))
+    >>> U, S, Vh = rla.rsvd(A, 3, rng=0)
+    >>> S.round(6)
+    array([1.  , 0.5 , 0.25])
+    >>> rla.rsvd(A, tol=1e-3, rng=0)
+    SVDResult(U=<100x10 float64>, S=<10 float64>, Vh=<10x100 float64>)
+    """
+    with opened(A, batches=tol is None, progress=progress) as M:
+        k, tol = _checks.rank_or_tolerance(k, tol, M.shape)
+        nu = None if nu is None else _checks.integer("nu", nu, 0, k)
+        nv = None if nv is None else _checks.integer("nv", nv, 0, k)
+        settings = Settings.checked(M, p, q, rng, method, sdist)
+        if tol is None:
+            found = leading_triplets(M, k, settings)
+        else:
+            found = triplets_within(M, tol, k, settings)
+        if M.tracked is not None:
+            found = Triplets(*M.backend.with_svd_gradient(M.tracked, *found))
+        U, S, Vh = signed_result(found)
+        return SVDResult(_first_columns(U, nu), S, _first_columns(Vh.mT, nv).mT)
+
+
+def rqb(
+    A: Any,
+    k: int | None = None,
+    *,
+    tol: float | None = None,
+    p: int = 10,
+    q: int | Literal["auto"] = 2,
+    method: Method = "auto",
+    sdist: Distribution = "normal",
+    rng: Any = None,
+    progress: bool = False,
+) -> QBResult:
+    """Compute ``A ≈ Q @ B`` by random sketching, with Q orthonormal and ``B = Qᴴ @ A``.
+
+    Parameters
+    ----------
+    A, k, tol, p, q, method, sdist, rng, progress
+        As in `rsvd`.
+
+    Returns
+    -------
+    QBResult
+        ``(Q, B)``. Given only k, Q has min(k + p, m, n) columns; given `tol`, about as few
+        as meet it. No gradient flows back.
+
+    Examples
+    --------
+    >>> import numpy as np, rla
+    >>> A = np.outer(np.arange(200.0), np.arange(100.0))
+    >>> Q, B = rla.rqb(A, 2, rng=0)
+    >>> Q.shape, B.shape
+    ((200, 12), (12, 100))
+    >>> bool(np.allclose(Q @ B, A))
+    True
+    """
+    with opened(A, batches=tol is None, progress=progress) as M:
+        k, tol = _checks.rank_or_tolerance(k, tol, M.shape)
+        settings = Settings.checked(M, p, q, rng, method, sdist)
+        if tol is None:
+            return QBResult(*qb_factors(M, k, settings))
+        Q = triplets_within(M, tol, k, settings).U
+        return QBResult(Q, adjoint(M.H @ Q))
+
+
+def signed_result(found: Triplets) -> SVDResult:
+    """Return triplets as a result, with the largest entry in each row of Vh positive."""
+    V, phases = canonical_signs(found.V)
+    return SVDResult(found.U * phases, found.S, adjoint(V))
+
+
+def _first_columns(X: Array, count: int | None) -> Array:
+    return X if count is None else X[..., : min(count, X.shape[-1])]

@@ -1,0 +1,47 @@
+"""Shims for what the Array API leaves out. Nothing in this package is public."""
+
+import functools
+import sys
+from typing import Any
+
+import array_api_compat as compat
+import numpy as np
+
+from rla._common import Array
+from rla.backends._numpy import NUMPY
+from rla.backends._portable import Backend as Backend
+
+
+def backend_of(array: Array) -> Backend:
+    """Return the backend for a dense array's library and device."""
+    if isinstance(array, np.ndarray | np.generic):
+        return NUMPY
+    if compat.is_torch_array(array):
+        return _torch_backend(array.device)
+    if compat.is_dask_array(array):
+        from rla.backends._dask import DASK
+
+        return DASK
+    if is_loaded_type(array, "cupy", "ndarray"):
+        from rla.backends._cupy import CuPyBackend
+
+        return CuPyBackend(array.device)
+    # Not cached: JAX gains and loses float64 with its configuration.
+    return Backend(compat.array_namespace(array), compat.device(array))
+
+
+def is_loaded_type(data: Any, module: str, *names: str) -> bool:
+    """Check a type without importing its library: if that is not loaded, `data` is not one."""
+    return isinstance(data, tuple(getattr(sys.modules.get(module), name, ()) for name in names))
+
+
+def is_native_generator(rng: Any) -> bool:
+    """Tell whether `rng` comes from an array library other than NumPy."""
+    return type(rng).__module__.partition(".")[0] in ("torch", "cupy", "jax", "jaxlib")
+
+
+@functools.cache
+def _torch_backend(device: Any) -> Backend:
+    from rla.backends._torch import TorchBackend
+
+    return TorchBackend(device)

@@ -1,0 +1,67 @@
+"""The CuPy backend."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import array_api_compat.cupy as xp
+import cupy
+import cupyx
+import numpy as np
+
+from rla._common import Array, DType
+from rla.backends._numpy import NUMPY
+from rla.backends._portable import Backend
+
+
+class CuPyBackend(Backend):
+    def __init__(self, device: Any) -> None:
+        super().__init__(xp, device, has_double=True)
+
+    @contextlib.contextmanager
+    def scope(self) -> Iterator[None]:
+        # CuPy allocates on the current device, whatever `device=` says.
+        with super().scope(), self.device:
+            yield
+
+    def working_dtype(self, dtype: DType) -> DType:
+        return NUMPY.working_dtype(dtype)
+
+    def from_host(self, x: Array, dtype: DType | None = None) -> Array:
+        return cupy.asarray(x, dtype=dtype)
+
+    def to_host(self, x: Array) -> np.ndarray:
+        return np.asarray(cupy.asnumpy(x))
+
+    def is_packed(self, x: Array) -> bool:
+        return bool(x.flags.c_contiguous or x.flags.f_contiguous)
+
+    def memory(self) -> float:
+        return float(self.device.mem_info[1])
+
+    def native_sampler(self, rng: Any) -> Callable[[str, tuple[int, ...]], Array] | None:
+        if rng is None:
+            rng = cupy.random.default_rng()
+        if not isinstance(rng, cupy.random.Generator):
+            return None
+        return lambda kind, shape: (rng.standard_normal if kind == "normal" else rng.random)(shape)
+
+    def cholesky(self, H: Array) -> Array:
+        # By default a failure is silent, and may leave a finite, wrong factor.
+        with cupyx.errstate(linalg="raise"):
+            return super().cholesky(H)
+
+    def invert_upper(self, R: Array) -> Array:
+        if R.ndim > 2:
+            return super().invert_upper(R)
+        from cupyx.scipy.linalg import solve_triangular  # Does not import without cuBLAS.
+
+        return solve_triangular(R, cupy.eye(len(R), dtype=R.dtype), check_finite=False)
+
+    def lu_basis(self, Y: Array) -> Array:
+        from cupyx.scipy.linalg import lu
+
+        members = Y.reshape(math.prod(Y.shape[:-2]), *Y.shape[-2:])
+        factors = [lu(member, permute_l=True, check_finite=False)[0] for member in members]
+        return cupy.stack(factors).reshape(Y.shape)

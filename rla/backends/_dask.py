@@ -1,0 +1,87 @@
+"""Shims for the tall factors of a Dask matrix, which stay on the cluster.
+
+Tall results are persisted and small ones come back as NumPy arrays, so no graph is
+evaluated twice. Every tall array has one chunk across.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+
+from rla._common import Array, DType
+from rla.backends._numpy import NUMPY, NumPyBackend
+
+# Partial results that one task merges.
+_FAN_IN = 8
+
+
+def row_blocks(Y: Array) -> list[Any]:
+    """Return the delayed blocks of full rows that make up Y."""
+    return list(Y.rechunk({1: -1}).to_delayed()[:, 0])
+
+
+def reduce_tree(parts: Sequence[Any], merge: Callable[[Sequence[Any]], Any]) -> Any:
+    """Merge delayed parts on the workers, in a fixed order, and return the result."""
+    while len(parts) > 1:
+        groups = (parts[i : i + _FAN_IN] for i in range(0, len(parts), _FAN_IN))
+        parts = [dask.delayed(merge, pure=False)(group) for group in groups]
+    return parts[0].compute()
+
+
+def _cross(A: Array, Y: Array) -> Array:
+    with NUMPY.scope():
+        return NUMPY.cross(A, Y)
+
+
+def _gram(Y: Array, dtype: DType) -> Array:
+    with NUMPY.scope():
+        return NUMPY.gram(Y, dtype)
+
+
+class DaskBackend(NumPyBackend):
+    def to_host(self, x: Array) -> np.ndarray:
+        return np.asarray(x.compute())
+
+    def memory(self) -> float:
+        return math.inf
+
+    def matmul(self, A: Array, X: Array) -> Array:
+        A, X = A.rechunk({1: -1}), np.asarray(X)
+        meta = np.empty((0, 0), np.result_type(A.dtype, X.dtype))
+        chunks = (A.chunks[0], X.shape[1:])
+        return A.map_blocks(np.matmul, dask.delayed(X), chunks=chunks, meta=meta).persist()
+
+    def cross(self, A: Array, Y: Array) -> Array:
+        pairs = zip(row_blocks(A), row_blocks(Y.rechunk({0: A.chunks[0]})), strict=True)
+        return reduce_tree([dask.delayed(_cross)(*pair) for pair in pairs], sum)
+
+    def gram(self, Y: Array, dtype: DType) -> Array:
+        return reduce_tree([dask.delayed(_gram)(block, dtype) for block in row_blocks(Y)], sum)
+
+    def energy(self, x: Array) -> Array:
+        return (abs(x) ** 2).sum().compute()
+
+    def peak(self, x: Array) -> Array:
+        return abs(x).max(keepdims=True).compute()
+
+    def householder(self, Y: Array) -> tuple[Array, Array]:
+        if Y.shape[0] <= Y.shape[1] or Y.numblocks[0] == 1:
+            Y = Y.rechunk(-1)
+        Q, R = dask.persist(*da.linalg.tsqr(Y.rechunk({1: -1})))
+        return Q, R.compute()
+
+    def svd(self, B: Array) -> tuple[Array, Array, Array]:
+        Q, R = self.householder(B)
+        U, S, Vh = NUMPY.svd(R)
+        return self.matmul(Q, U), S, Vh
+
+    def lu_basis(self, Y: Array) -> Array:
+        # Pivoting across chunks would cost a round of messages for each column.
+        return self.householder(Y)[0]
+
+
+DASK = DaskBackend()

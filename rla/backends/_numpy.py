@@ -1,0 +1,117 @@
+"""The NumPy backend.
+
+SciPy's LAPACK stays out of the default routes: its wheel carries a second OpenBLAS, whose
+threads fight NumPy's for the cores whenever calls alternate between the two.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from rla._common import Array, DType
+from rla.backends._portable import Backend
+from rla.backends._threads import thread_limit
+
+# Below this order one LAPACK call inverts a triangle faster than two halves and a product.
+_SMALLEST_SPLIT = 48
+# BLAS adds a dot product's terms in order, so long ones are cut into runs to stay accurate.
+_RUN = 4096
+
+
+class NumPyBackend(Backend):
+    on_host = True
+
+    def __init__(self) -> None:
+        super().__init__(np, "cpu", has_double=True)
+
+    def is_complex(self, dtype: DType) -> bool:
+        return np.dtype(dtype).kind == "c"
+
+    def working_dtype(self, dtype: DType) -> DType:
+        single = dtype.itemsize <= {"f": 4, "c": 8}.get(dtype.kind, 0)
+        return np.dtype(self.single(dtype) if single else self.double(dtype))
+
+    def itemsize(self, dtype: DType) -> int:
+        return int(np.dtype(dtype).itemsize)
+
+    def cast(self, x: Array, dtype: DType) -> Array:
+        return x if x.dtype == dtype else x.astype(dtype)
+
+    def cast_large(self, x: Array, dtype: DType) -> Array:
+        return self.cast(x, dtype)
+
+    def take(self, x: Array, index: Array, axis: int) -> Array:
+        # `np.take` first copies an array that is not in C order.
+        return x[:, index] if axis else x[index]
+
+    def from_host(self, x: Array, dtype: DType | None = None) -> Array:
+        return np.asarray(x, dtype=dtype)
+
+    def is_packed(self, x: Array) -> bool:
+        return bool(x.flags.aligned) and has_blas_strides(x.shape, x.strides, x.itemsize)
+
+    def product_into(self, target: Array, left: Array, right: Array) -> Array:
+        return np.matmul(left, right, out=target)
+
+    def column_energy(self, x: Array) -> Array:
+        if self.is_complex(x.dtype):
+            return self.column_energy(x.real) + self.column_energy(x.imag)
+        return np.einsum("...ij,...ij->...j", x, x)
+
+    def energy(self, x: Array) -> Array:
+        flat = x.ravel(order="K")
+        cut = flat.size - flat.size % _RUN
+        runs, rest = flat[:cut].reshape(-1, _RUN), flat[cut:]
+        return np.vecdot(runs, runs).real.sum(dtype=float) + np.vdot(rest, rest).real
+
+    def clamp(self, x: Array, limit: float) -> Array:
+        return super().clamp(x, limit) if self.is_complex(x.dtype) else x.clip(-limit, limit)
+
+    def times_sparse(self, rows: Array, sparse: Any) -> Array | None:
+        if rows.ndim > 2:
+            return None
+        return (sparse.T.astype(rows.dtype) @ rows.T).T
+
+    def rfft(self, rows: Array) -> Array:
+        import scipy.fft
+
+        return scipy.fft.rfft(rows, workers=thread_limit())
+
+    def invert_upper(self, R: Array) -> Array:
+        half = R.shape[-1] // 2
+        if 2 * half < _SMALLEST_SPLIT:
+            return super().invert_upper(R)
+        inverse = np.zeros_like(R)
+        top = inverse[..., :half, :half] = self.invert_upper(R[..., :half, :half])
+        bottom = inverse[..., half:, half:] = self.invert_upper(R[..., half:, half:])
+        inverse[..., :half, half:] = -top @ R[..., :half, half:] @ bottom
+        return inverse
+
+    def triangular_factor(self, Y: Array) -> Array:
+        return np.linalg.qr(Y, mode="r")
+
+    def svd(self, B: Array) -> tuple[Array, Array, Array]:
+        try:
+            return super().svd(B)
+        except np.linalg.LinAlgError:
+            # Divide and conquer fails to converge on rare finite input; QR iteration does not.
+            import scipy.linalg
+
+            return scipy.linalg.svd(B, full_matrices=False, lapack_driver="gesvd")
+
+    def lu_basis(self, Y: Array) -> Array:
+        import scipy.linalg
+
+        return scipy.linalg.lu(Y, permute_l=True, check_finite=False)[0]
+
+
+def has_blas_strides(shape: tuple[int, ...], strides: tuple[int, ...], unit: int) -> bool:
+    """Tell whether the last two axes are laid out as BLAS needs, by rows or by columns."""
+    (m, n), (down, across) = shape[-2:], strides[-2:]
+    by_rows = across == unit and down >= n * unit
+    by_columns = down == unit and across >= m * unit
+    return (by_rows or by_columns) and math.gcd(down, across) == unit
+
+
+NUMPY = NumPyBackend()

@@ -1,0 +1,192 @@
+"""The PyTorch backend."""
+
+import contextlib
+import math
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import array_api_compat.torch as xp
+import numpy as np
+import torch
+
+from rla._common import Array, DType
+from rla.backends._numpy import has_blas_strides
+from rla.backends._portable import Backend
+
+
+class _FullPrecisionProducts:
+    """Turns TF32 and bfloat16 products off while any call is running, then back on.
+
+    They keep 10 bits or fewer under the name float32. The switch is global to the
+    process, hence the count of calls.
+    """
+
+    def __init__(self, switch: Any) -> None:
+        self._switch = switch
+        self._lock = threading.Lock()
+        self._calls = 0
+        self._saved: str | None = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._calls += 1
+            if self._switch.fp32_precision not in ("none", "ieee"):
+                self._saved, self._switch.fp32_precision = self._switch.fp32_precision, "ieee"
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._calls -= 1
+            if self._calls == 0 and self._saved:
+                # A value inherited from a broader switch goes back to being inherited.
+                self._switch.fp32_precision = "none"
+                if self._switch.fp32_precision != self._saved:
+                    self._switch.fp32_precision = self._saved
+                self._saved = None
+
+
+_FULL_PRECISION = {
+    "cuda": _FullPrecisionProducts(torch.backends.cuda.matmul),
+    "cpu": _FullPrecisionProducts(torch.backends.mkldnn.matmul),  # type: ignore[attr-defined]
+}
+
+
+class TorchBackend(Backend):
+    def __init__(self, device: torch.device) -> None:
+        super().__init__(xp, device, has_double=device.type != "mps")
+        self.on_host = device.type == "cpu"
+        # MPS lacks most factorisations, and its QR allocates m×m.
+        self.factors_on_host = device.type == "mps"
+
+    @contextlib.contextmanager
+    def scope(self) -> Iterator[None]:
+        kind = self.device.type
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(super().scope())
+            if kind in ("cpu", "cuda", "mps") and torch.is_autocast_enabled(kind):
+                stack.enter_context(torch.autocast(kind, enabled=False))
+            if kind in _FULL_PRECISION:
+                stack.enter_context(_FULL_PRECISION[kind])
+            yield
+
+    def is_complex(self, dtype: DType) -> bool:
+        return bool(dtype.is_complex)
+
+    def itemsize(self, dtype: DType) -> int:
+        return int(dtype.itemsize)
+
+    def from_host(self, x: Array, dtype: DType | None = None) -> Array:
+        # Cast first: the device may lack the host's dtype.
+        tensor = torch.from_numpy(np.array(x, dtype=x.dtype.newbyteorder("="), order="C"))
+        return tensor.to(dtype or tensor.dtype).to(self.device)
+
+    def to_host(self, x: Array) -> np.ndarray:
+        x = x.detach().cpu().resolve_conj().resolve_neg()
+        return np.asarray((x.float() if x.dtype == torch.bfloat16 else x).numpy())
+
+    def take(self, x: Array, index: Array, axis: int) -> Array:
+        return x.index_select(axis, index)
+
+    def is_packed(self, x: Array) -> bool:
+        return has_blas_strides(x.shape, x.stride(), 1) and not x.is_conj()
+
+    def memory(self) -> float:
+        if self.device.type == "cuda":
+            return float(torch.cuda.get_device_properties(self.device).total_memory)
+        return super().memory()
+
+    def native_sampler(self, rng: Any) -> Callable[[str, tuple[int, ...]], Array] | None:
+        if rng is None and self.device.type in ("cuda", "mps"):
+            rng = torch.Generator(self.device)
+            rng.seed()
+        if not isinstance(rng, torch.Generator):
+            return None
+
+        def draw(kind: str, shape: tuple[int, ...]) -> Array:
+            sample = torch.randn if kind == "normal" else torch.rand
+            drawn = sample(shape, generator=rng, device=rng.device, dtype=torch.float32)
+            return drawn.to(self.device)
+
+        return draw
+
+    def conj(self, x: Array) -> Array:
+        # A lazily conjugated result would refuse `.numpy()`.
+        return x.conj_physical() if x.is_complex() else x
+
+    def matmul(self, A: Array, X: Array) -> Array:
+        # On the CPU, double-precision products run up to twice as fast with the thin factor first.
+        if self.on_host and A.dtype == torch.float64:
+            return (X.mT @ A.mT).mT
+        return A @ X
+
+    def product_into(self, target: Array, left: Array, right: Array) -> Array:
+        return target.addmm_(left, right, beta=0)
+
+    def clamp(self, x: Array, limit: float) -> Array:
+        return super().clamp(x, limit) if x.is_complex() else x.clamp(-limit, limit)
+
+    def _factor(self, routine: Callable[..., Any], *operands: Array) -> Any:
+        if not self.factors_on_host:
+            return routine(*operands)
+        factors = routine(*(operand.cpu() for operand in operands))
+        if isinstance(factors, torch.Tensor):
+            return factors.to(self.device)
+        return tuple(factor.to(self.device) for factor in factors)
+
+    def cholesky(self, H: Array) -> Array:
+        # A failure can leave a finite, wrong factor; the status is folded in without a wait.
+        L, status = self._factor(torch.linalg.cholesky_ex, H)
+        return self.conj(torch.where(status[..., None, None] == 0, L, math.nan)).mT
+
+    def invert_upper(self, R: Array) -> Array:
+        identity = torch.eye(R.shape[-1], dtype=R.dtype, device=self.device)
+        return torch.linalg.solve_triangular(R, identity, upper=True)
+
+    def solve(self, H: Array, B: Array) -> Array:
+        return self._factor(torch.linalg.solve_ex, H, B)[0]
+
+    def householder(self, Y: Array) -> tuple[Array, Array]:
+        Q, R = self._factor(torch.linalg.qr, Y)
+        return Q, R
+
+    def triangular_factor(self, Y: Array) -> Array:
+        return self._factor(lambda Y: torch.linalg.qr(Y, mode="r").R, Y)
+
+    def svd(self, B: Array) -> tuple[Array, Array, Array]:
+        # CUDA's default is Jacobi, which is less precise.
+        driver = "gesvd" if self.device.type == "cuda" else None
+        U, S, Vh = self._factor(lambda B: torch.linalg.svd(B, False, driver=driver), B)
+        return U, S, Vh.resolve_conj()
+
+    def eigh(self, H: Array) -> tuple[Array, Array]:
+        values, vectors = self._factor(torch.linalg.eigh, H)
+        return values, vectors
+
+    def eigvalsh(self, H: Array) -> Array:
+        return self._factor(torch.linalg.eigvalsh, H)
+
+    def lu_basis(self, Y: Array) -> Array:
+        packed, swaps, _ = self._factor(torch.linalg.lu_factor_ex, Y)
+        # `lu_unpack` would build an m×m permutation, so undo the row swaps by index.
+        swaps = self.to_host(swaps).reshape(-1, Y.shape[-1]) - 1
+        order = np.tile(np.arange(Y.shape[-2]), (len(swaps), 1))
+        members = np.arange(len(swaps))
+        for row, other in enumerate(swaps.T):
+            order[members, row], order[members, other] = order[members, other], order[members, row]
+        undo = self.from_host(np.argsort(order).reshape(*Y.shape[:-1], 1))
+        L = packed.tril(-1) + torch.eye(*Y.shape[-2:], dtype=Y.dtype, device=self.device)
+        return torch.take_along_dim(L, undo, dim=-2)
+
+    def tracks_gradient(self, x: Array) -> bool:
+        return bool(x.requires_grad) and torch.is_grad_enabled()
+
+    def detach(self, x: Array) -> Array:
+        return x.detach()
+
+    def with_svd_gradient(
+        self, A: Array, U: Array, S: Array, V: Array
+    ) -> tuple[Array, Array, Array]:
+        from rla.backends._torch_gradient import TruncatedSVD
+
+        U, S, V = TruncatedSVD.apply(A.to(U.dtype), U, S, V, self.scope)
+        return U, S, V

@@ -1,0 +1,109 @@
+"""The derivative of a truncated SVD, from its result alone.
+
+Differentiating through the iteration would keep every block alive and give NaN on
+low-rank input. This rule perturbs ``A v = s u`` and ``Aᴴ u = s v`` instead.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from rla._common import warn
+
+# Values closer than this many roundings of the largest count as equal. Their vectors are
+# then not unique and have no derivative, so the terms that would divide by zero are dropped.
+_EQUAL_WITHIN = 32
+# Conjugate gradients need about sqrt(s / gap) steps; the cap covers gaps down to 0.01%.
+_MAX_STEPS = 500
+_STEPS_PER_CHECK = 4
+
+
+class TruncatedSVD(torch.autograd.Function):
+    """The identity on (U, S, V), with the gradient that they have as functions of A."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, A: Tensor, U: Tensor, S: Tensor, V: Tensor, scope: Callable[[], Any]
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        ctx.save_for_backward(A, U, S, V)
+        ctx.scope = scope
+        return U.clone(), S.clone(), V.clone()
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, gU: Tensor, gS: Tensor, gV: Tensor) -> tuple[Tensor | None, ...]:
+        A, U, S, V = ctx.saved_tensors
+        with ctx.scope():
+            # In units of the largest value, so that no square overflows.
+            unit = torch.where(S[..., :1] > 0, S[..., :1], 1.0)[..., None]
+            s = S[..., None, :] / unit
+            core = _within_span(U.mH @ gU, V.mH @ gV, s) / unit + torch.diag_embed(gS)
+            x, y = _beyond_span(A, unit, U, s, V, gU, gV)
+            left = torch.cat([U @ core + x / unit, U], dim=-1)
+            right = torch.cat([V, y / unit], dim=-1)
+            return left @ right.mH, None, None, None, None
+
+
+def _reciprocal(x: Tensor) -> Tensor:
+    return torch.where(x.abs() > _EQUAL_WITHIN * torch.finfo(x.dtype).eps, 1 / x, 0.0)
+
+
+def _within_span(UgU: Tensor, VgV: Tensor, s: Tensor) -> Tensor:
+    """Return the part of the gradient that turns the k vectors into one another."""
+    J, K = UgU - UgU.mH, VgV - VgV.mH
+    return ((J + K) * _reciprocal(s - s.mT) + (J - K) * _reciprocal(s + s.mT)) / 2
+
+
+def _beyond_span(
+    A: Tensor, unit: Tensor, U: Tensor, s: Tensor, V: Tensor, gU: Tensor, gV: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Solve ``s x - E y = gU`` and ``s y - Eᴴ x = gV``, where E is what the SVD left of A."""
+
+    def outside(basis: Tensor, block: Tensor) -> Tensor:
+        return block - basis @ (basis.mH @ block)
+
+    def forward(y: Tensor) -> Tensor:
+        return outside(U, A @ y / unit)
+
+    def back(x: Tensor) -> Tensor:
+        return outside(V, A.mH @ x / unit)
+
+    gU, gV, inverse = outside(U, gU), outside(V, gV), _reciprocal(s)
+    y = _conjugate_gradients(
+        lambda y: y - back(forward(y) * inverse) * inverse, gV + back(gU) * inverse
+    )
+    return (gU + forward(y) * inverse) * inverse, y * inverse
+
+
+def _conjugate_gradients(apply: Callable[[Tensor], Tensor], b: Tensor) -> Tensor:
+    """Solve one system for each column of b. Their eigenvalues are at most 1."""
+
+    def dot(x: Tensor, y: Tensor) -> Tensor:
+        return (x.conj() * y).real.sum(dim=-2, keepdim=True)
+
+    eps = torch.finfo(b.dtype).eps
+    size = b.abs().amax(dim=-2, keepdim=True)
+    residual = direction = b / torch.where(size > 0, size, 1.0)
+    solution, energy = torch.zeros_like(b), dot(residual, residual)
+    goal = energy * eps**1.5
+    active = energy > goal
+    for step in range(_MAX_STEPS):
+        if step % _STEPS_PER_CHECK == 0 and not active.any():
+            break
+        image = apply(direction)
+        curvature = dot(direction, image)
+        # No curvature means that a value outside the k equals this one.
+        active = active & (curvature > _EQUAL_WITHIN * eps * dot(direction, direction))
+        length = torch.where(active, energy / curvature, 0.0)
+        solution, residual = solution + length * direction, residual - length * image
+        previous, energy = energy, dot(residual, residual)
+        active = active & (energy > goal)
+        direction = torch.where(active, residual + energy / previous * direction, 0.0)
+    else:
+        warn(
+            f"The gradient of the SVD did not converge in {_MAX_STEPS} steps, because the "
+            "spectrum has almost no gap after the k-th value. Choose k at a gap."
+        )
+    return solution * size

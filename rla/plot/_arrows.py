@@ -1,0 +1,80 @@
+"""Draw variables as arrows from the origin, with labels that keep clear of one another."""
+
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.backend_bases import RendererBase
+from matplotlib.collections import LineCollection
+from matplotlib.patheffects import AbstractPathEffect, withStroke
+
+from rla.plot._inputs import AS_TEXT
+from rla.plot._placement import nearest_point, place_labels
+
+# More could not be read, and would take seconds to place.
+_MOST_LABELS = 100
+_TO_THE_TIP: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1}
+_SHAFT: dict[str, Any] = {"units": "inches", "width": 0.012}
+_HEAD: dict[str, Any] = {"headwidth": 5, "headlength": 7, "headaxislength": 6}
+
+
+def draw_arrows(ax: Axes, tips: np.ndarray, names: list[str]) -> None:
+    """Draw the arrows. Those that come first have the first claim on room for a label."""
+    if not names:
+        return
+    origin = np.zeros(len(tips))
+    color = matplotlib.rcParams["text.color"]
+    ax.quiver(origin, origin, *tips.T, color=color, zorder=2.5, **_TO_THE_TIP, **_SHAFT, **_HEAD)
+    labels = _Labels(ax, tips[:_MOST_LABELS], names[:_MOST_LABELS])
+    ax.add_artist(labels)
+    ax.apply_aspect()
+    labels.arrange(ax)
+
+
+class _Labels(Artist):
+    """Moves labels apart at each draw, so that they stay apart after a resize or a zoom."""
+
+    zorder = 0  # Before the texts that it moves.
+
+    def __init__(self, ax: Axes, tips: np.ndarray, names: list[str]) -> None:
+        super().__init__()
+        self.set_in_layout(False)
+        self._tips = tips
+        halo: list[AbstractPathEffect] = [withStroke(linewidth=2.5, foreground=ax.get_facecolor())]
+        style = {"ha": "center", "va": "center", "size": "small", "path_effects": halo, **AS_TEXT}
+        self._texts = [
+            ax.text(x, y, name, in_layout=False, **style)
+            for (x, y), name in zip(tips, names, strict=True)
+        ]
+        self._leaders = LineCollection([], colors="0.45", linewidths=0.6)
+        ax.add_collection(self._leaders, autolim=False)
+
+    def draw(self, renderer: RendererBase) -> None:
+        assert isinstance(self.axes, Axes)
+        self.arrange(self.axes, renderer)
+        self.stale = False
+
+    def arrange(self, ax: Axes, renderer: RendererBase | None = None) -> None:
+        pixels_per_point = ax.figure.dpi / 72
+        for text in self._texts:
+            text.set_visible(True)  # Hidden text has no extent.
+        legend = ax.get_legend()
+        taken = [] if legend is None else [legend.get_window_extent(renderer).get_points()]
+        tips = ax.transData.transform(self._tips)
+        boxes = place_labels(
+            sizes=np.array([text.get_window_extent(renderer).size for text in self._texts]),
+            tips=tips,
+            origin=ax.transData.transform((0, 0)),
+            frame=ax.bbox.get_points(),
+            taken=taken,
+            gap=3 * pixels_per_point,
+        )
+        to_data, leaders = ax.transData.inverted().transform, []
+        for text, tip, box in zip(self._texts, tips, boxes, strict=True):
+            text.set_visible(box is not None)
+            if box is not None:
+                text.set_position(tuple(to_data(box.mean(axis=0))))
+                leaders.append(to_data([tip, nearest_point(box, tip)]))
+        self._leaders.set_segments(leaders)

@@ -1,0 +1,276 @@
+"""The four plots of a principal component analysis."""
+
+import math
+from typing import Any, Literal
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.patches import Circle
+from matplotlib.ticker import MaxNLocator
+
+from rla import _checks
+from rla._pca_result import PCAResult
+from rla.plot import _inputs
+from rla.plot._arrows import draw_arrows
+from rla.plot._points import draw_points
+
+_SCREE_LABELS = {
+    "variance": "Variance",
+    "ratio": "Proportion of variance",
+    "cumulative": "Cumulative proportion of variance",
+}
+_MOST_MARKERS = 60
+# The view is this much wider than what it shows, which leaves room for labels.
+_MARGIN = 1.2
+# The longest arrow of a biplot reaches past this share of the points.
+_ARROW_QUANTILE = 0.95
+
+
+def scree(
+    pca: PCAResult,
+    *,
+    kind: Literal["variance", "ratio", "cumulative"] = "variance",
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot the variance that each component explains.
+
+    Parameters
+    ----------
+    pca : PCAResult
+        From `rla.rpca`, in any library and on any device.
+    kind : {"variance", "ratio", "cumulative"}, default "variance"
+        The variance itself, its proportion of the total, or the running sum of that.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt, rla
+    >>> pca = rla.rpca([[6, 4, 2], [6, 0, 0], [0, 4, 0], [0, 0, 2]], scale=False)
+    >>> ax = rla.plot.scree(pca, kind="cumulative")
+    >>> ax.lines[0].get_ydata().round(2)
+    array([0.64, 0.93, 1.  ])
+    >>> plt.close(ax.figure)
+    """
+    _inputs.check_result(pca)
+    _checks.choice("kind", kind, _SCREE_LABELS)
+    ratio = _inputs.on_host(pca.explained_variance_ratio)
+    if kind == "variance":
+        heights = _inputs.on_host(pca.sdev) ** 2
+    else:
+        heights = ratio if kind == "ratio" else np.cumsum(ratio)
+
+    ax, k = _axes(ax), len(heights)
+    ax.plot(np.arange(1, k + 1), heights, marker="o" if k <= _MOST_MARKERS else "", markersize=4)
+    ax.update_datalim([(0.5, 0), (k + 0.5, 1 if kind == "cumulative" else 0)])
+    ax.autoscale_view()
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1, steps=[1, 2, 5]))
+    ax.set(xlabel="Principal component", ylabel=_SCREE_LABELS[kind])
+    return ax
+
+
+def individuals(
+    pca: PCAResult,
+    *,
+    components: tuple[int, int] = (0, 1),
+    groups: Any = None,
+    ellipses: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot the scores of the observations on two components.
+
+    Parameters
+    ----------
+    pca : PCAResult
+        Of real data, with its scores and at least two components.
+    components : pair of ints, default (0, 1)
+        The columns of ``pca.x`` to show: (0, 1) is PC1 and PC2.
+    groups : vector of length m, optional
+        A label for each row, in row order. Each group gets a colour and a legend entry.
+        There may be up to 20.
+    ellipses : bool, default False
+        Outline where 95% of each group would lie if it were normally distributed.
+        A group needs three rows for that.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt, rla
+    >>> pca = rla.rpca([[6, 4, 2], [6, 0, 0], [0, 4, 0], [0, 0, 2]], scale=False)
+    >>> ax = rla.plot.individuals(pca, groups=["east", "east", "west", "west"])
+    >>> ax.get_xlabel()
+    'PC1 (64.3%)'
+    >>> plt.close(ax.figure)
+    """
+    plane = _inputs.checked_plane(pca, components)
+    _checks.flags(ellipses=ellipses)
+    points = _inputs.scores_in(pca, plane)
+    groups = _inputs.checked_groups(groups, len(points))
+
+    ax = _axes(ax)
+    draw_points(ax, points, groups, ellipses)
+    _draw_plane(ax, pca, plane)
+    return ax
+
+
+def correlations(
+    pca: PCAResult,
+    *,
+    components: tuple[int, int] = (0, 1),
+    top: int = 10,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot the correlations of the columns with two components, in the unit circle.
+
+    A column near the circle is well described by the two. Constant columns are left out.
+
+    Parameters
+    ----------
+    pca : PCAResult
+        Of real data, scaled or not, with at least two components.
+    components : pair of ints, default (0, 1)
+        The columns of ``pca.rotation`` to show: (0, 1) is PC1 and PC2.
+    top : int, default 10
+        So many columns, those nearest the circle, get an arrow and their name or index.
+        The others are dots. Labels that have no room, and any past the 100th, are left out.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Notes
+    -----
+    The correlations are as accurate as the components. They are taken about ``pca.center``,
+    so with ``center=False`` they are cosines.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt, rla
+    >>> pca = rla.rpca([[6, 4, 2], [6, 0, 0], [0, 4, 0], [0, 0, 2]], scale=False)
+    >>> ax = rla.plot.correlations(pca, top=2)
+    >>> sorted(text.get_text() for text in ax.texts)
+    ['0', '1']
+    >>> plt.close(ax.figure)
+    """
+    plane = _inputs.checked_plane(pca, components)
+    top = _checks.integer("top", top, 0)
+    columns, tips = _correlations_in(pca, plane)
+    order = _longest_first(tips)
+
+    ax = _axes(ax)
+    ax.add_patch(Circle((0, 0), 1, fill=False, edgecolor="0.5", linewidth=0.8))
+    dots = tips[order[top:]]
+    ax.scatter(dots[:, 0], dots[:, 1], s=8, alpha=0.5, linewidths=0)
+    _draw_plane(ax, pca, plane)
+    _show_square(ax, np.array([(-1.0, -1.0), (1.0, 1.0)]))
+    draw_arrows(ax, tips[order[:top]], _inputs.column_names(pca, columns[order[:top]]))
+    return ax
+
+
+def biplot(
+    pca: PCAResult,
+    *,
+    components: tuple[int, int] = (0, 1),
+    groups: Any = None,
+    top: int = 10,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot the observations as points and the columns as arrows, on two components.
+
+    The arrows are rows of ``pca.rotation``, or of ``pca.loadings`` if the scores are
+    whitened, all stretched by one factor. So the inner product of a point and an arrow is
+    proportional to that entry of the centred and scaled data, as the two components give it.
+
+    Parameters
+    ----------
+    pca, components, groups
+        As in `individuals`.
+    top : int, default 10
+        Draw so many arrows, the longest. They are labelled as in `correlations`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt, rla
+    >>> pca = rla.rpca([[6, 4, 2], [6, 0, 0], [0, 4, 0], [0, 0, 2]], scale=False)
+    >>> ax = rla.plot.biplot(pca, components=(0, 2), top=2)
+    >>> ax.get_ylabel()
+    'PC3 (7.1%)'
+    >>> plt.close(ax.figure)
+    """
+    plane = _inputs.checked_plane(pca, components)
+    top = _checks.integer("top", top, 0)
+    points = _inputs.scores_in(pca, plane)
+    groups = _inputs.checked_groups(groups, len(points))
+    directions = _inputs.columns_on_host(pca.loadings if pca.whiten else pca.rotation, plane)
+    varying = np.flatnonzero(_inputs.on_host(pca._spread))
+    columns = varying[_longest_first(directions[varying])[:top]]
+    reach = np.quantile(np.hypot(*points.T), _ARROW_QUANTILE) or 1
+    tips = directions[columns] / (np.hypot(*directions.T).max() or 1) * reach
+
+    ax = _axes(ax)
+    draw_points(ax, points, groups, ellipses=False)
+    _draw_plane(ax, pca, plane)
+    _show_square(ax, np.vstack([points, tips, (0, 0)]))
+    draw_arrows(ax, tips, _inputs.column_names(pca, columns))
+    return ax
+
+
+def _correlations_in(pca: PCAResult, plane: list[int]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the columns that vary, and their correlations with two components."""
+    m = pca._n_rows
+    deviation = _inputs.on_host(pca._spread / pca._scale) * math.sqrt(m / (m - 1))
+    columns = np.flatnonzero(deviation)
+    tips = _inputs.columns_on_host(pca.loadings, plane)[columns] / deviation[columns, None]
+    # Approximate components can put a column just outside the circle.
+    return columns, tips / np.maximum(np.hypot(*tips.T), 1)[:, None]
+
+
+def _longest_first(tips: np.ndarray) -> np.ndarray:
+    return np.argsort(-np.hypot(*tips.T), kind="stable")
+
+
+def _axes(ax: Any) -> Axes:
+    if ax is None:
+        # Not at the top: a server that brings its own Axes should not need pyplot.
+        import matplotlib.pyplot as plt
+
+        return plt.subplots(layout="compressed")[1]
+    if not isinstance(ax, Axes):
+        raise TypeError(
+            f"ax must be one Axes, or None for a new figure, but got {type(ax).__name__}."
+        )
+    return ax
+
+
+def _draw_plane(ax: Axes, pca: PCAResult, plane: list[int]) -> None:
+    """Name the two components, and draw their axes through the origin."""
+    ratio = _inputs.on_host(pca.explained_variance_ratio)
+    for axis, index in zip((ax.xaxis, ax.yaxis), plane, strict=True):
+        axis.set_label_text(f"PC{index + 1} ({ratio[index]:.1%})", **_inputs.AS_TEXT)
+    for draw_line in (ax.axhline, ax.axvline):
+        draw_line(0, color="0.8", linewidth=0.6, zorder=0.5)
+
+
+def _show_square(ax: Axes, points: np.ndarray) -> None:
+    """Fit a view with equal units around the points, so that angles are true."""
+    low, high = points.min(axis=0), points.max(axis=0)
+    (x, y), half = (low + high) / 2, _MARGIN * (high - low).max() / 2 or 1
+    ax.set(xlim=(x - half, x + half), ylim=(y - half, y + half), aspect="equal")
+    ax.locator_params(nbins=6)  # The square may be narrower than the room it was given.

@@ -1,0 +1,85 @@
+"""Draw scores as points, with a colour, an ellipse and a legend entry for each group."""
+
+import math
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba_array
+from matplotlib.lines import Line2D
+from matplotlib.patches import Ellipse
+from matplotlib.patheffects import withStroke
+
+from rla.plot._inputs import AS_TEXT, Groups
+
+# A normal distribution in the plane has 95% of its mass within this many standard deviations.
+_ELLIPSE_RADIUS = math.sqrt(-2 * math.log(1 - 0.95))
+_FEWEST_FOR_ELLIPSE = 3
+# An ellipse goes under fewer points than this, to hide none, and over more, to stay visible.
+_CROWD = 300
+# Past this count, vector formats hold the points as one image, which keeps files small.
+_MOST_VECTOR_POINTS = 5000
+
+
+def draw_points(ax: Axes, points: np.ndarray, groups: Groups | None, ellipses: bool) -> None:
+    count = len(points)
+    names, of_row = groups or Groups([""], np.zeros(count, dtype=int))
+    colors = _palette(len(names))
+    # Rows sorted by group would otherwise bury every group under the last.
+    order = np.arange(count) if groups is None else np.random.default_rng(0).permutation(count)
+    ax.scatter(
+        points[order, 0],
+        points[order, 1],
+        c=colors[of_row[order]],
+        s=np.clip(400 / math.sqrt(count), 1, 30),
+        alpha=float(np.clip(2.5 * count**-0.15, 0.2, 0.9)),
+        linewidths=0,
+        rasterized=count > _MOST_VECTOR_POINTS,
+    )
+    if ellipses:
+        for group, color in enumerate(colors):
+            _draw_ellipse(ax, points[of_row == group], color)
+    if groups is not None:
+        _draw_legend(ax, names, colors)
+
+
+def _palette(count: int) -> np.ndarray:
+    """Return the colours of the user's style, if it has enough."""
+    colors = matplotlib.rcParams["axes.prop_cycle"].by_key().get("color", [])
+    if len(colors) < count:
+        dark_then_light = np.r_[0:20:2, 1:20:2]
+        colors = matplotlib.colormaps["tab20"](dark_then_light)
+    return to_rgba_array(colors[:count])
+
+
+def _draw_ellipse(ax: Axes, points: np.ndarray, color: np.ndarray) -> None:
+    if len(points) < _FEWEST_FOR_ELLIPSE:
+        return
+    center = points.mean(axis=0)
+    _, lengths, directions = np.linalg.svd(points - center, full_matrices=False)
+    width, height = 2 * _ELLIPSE_RADIUS * lengths / math.sqrt(len(points) - 1)
+    ellipse = Ellipse(
+        tuple(center),
+        width,
+        height,
+        angle=math.degrees(math.atan2(directions[0, 1], directions[0, 0])),
+        fill=False,
+        edgecolor=tuple(color),
+        linewidth=1.5,
+        zorder=0.9 if len(points) < _CROWD else 1.1,
+        path_effects=[withStroke(linewidth=3, foreground=ax.get_facecolor())],
+    )
+    ax.add_patch(ellipse)
+    ax.autoscale_view()
+
+
+def _draw_legend(ax: Axes, names: list[str], colors: np.ndarray) -> None:
+    handles = [Line2D([], [], linestyle="", marker="o", color=tuple(color)) for color in colors]
+    place: dict[str, Any] = {"loc": "best"}
+    if ax.figure.figure.get_layout_engine() is not None:  # It will make room beside the Axes.
+        place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+    # The names go in afterwards, as some releases drop those that start with an underscore.
+    legend = ax.legend(handles, ["group"] * len(names), fontsize="small", handlelength=1, **place)
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set(text=name, **AS_TEXT)

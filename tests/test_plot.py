@@ -1,0 +1,347 @@
+"""What the plots draw, read back from their artists."""
+
+import io
+import itertools
+import pickle
+import subprocess
+import sys
+
+import dask.array
+import matplotlib
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+import scipy.sparse
+import scipy.stats
+import torch
+from matplotlib.figure import Figure
+from matplotlib.quiver import Quiver
+from sklearn.datasets import load_digits, load_wine
+
+import rla
+from rla.plot import biplot, correlations, individuals, scree
+
+matplotlib.use("Agg")
+
+IN_A_PLANE = [individuals, correlations, biplot]
+WITH_ARROWS = [correlations, biplot]
+ALL = [scree, *IN_A_PLANE]
+
+_rng = np.random.default_rng(0)
+DATA = _rng.standard_normal((30, 5)) @ _rng.standard_normal((5, 5)) * [1, 2, 3, 4, 5] + 7
+GROUPS = np.arange(30) % 3
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.fixture(scope="module")
+def pca():
+    return rla.rpca(DATA, scale=False)
+
+
+def points(ax):
+    return np.asarray(ax.collections[0].get_offsets())
+
+
+def arrows(ax):
+    """Return the tip of each arrow by its label."""
+    (quiver,) = (artist for artist in ax.collections if isinstance(artist, Quiver))
+    return dict(zip(labels(ax), np.column_stack([quiver.U, quiver.V]), strict=True))
+
+
+def labels(artist):
+    return [text.get_text() for text in artist.texts]
+
+
+def assert_labels_apart(ax):
+    """Check the labels as they are drawn, and return how many show."""
+    ax.figure.canvas.draw()
+    boxes = [text.get_window_extent() for text in ax.texts if text.get_visible()]
+    legend = [] if ax.get_legend() is None else [ax.get_legend().get_window_extent()]
+    assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes + legend, 2))
+    assert all(ax.bbox.contains(*corner) for box in boxes for corner in box.corners())
+    return len(boxes)
+
+
+def test_scree_shows_the_eigenvalues_of_the_covariance():
+    variances = np.linalg.eigvalsh(np.cov(DATA.T))[::-1]
+    ratio = variances / variances.sum()
+    pca = rla.rpca(DATA, 3, scale=False, rng=0)
+    for kind, heights in [
+        ("variance", variances),
+        ("ratio", ratio),
+        ("cumulative", ratio.cumsum()),
+    ]:
+        drawn = scree(pca, kind=kind).lines[0].get_xydata()
+        np.testing.assert_allclose(drawn, np.column_stack([[1, 2, 3], heights[:3]]))
+
+
+def test_individuals_shows_the_chosen_scores(pca):
+    ax = individuals(pca, components=(2, 0))
+    np.testing.assert_array_equal(points(ax), pca.x[:, [2, 0]])
+    share = np.linalg.eigvalsh(np.cov(DATA.T))[-3] / DATA.var(axis=0, ddof=1).sum()
+    assert ax.get_xlabel() == f"PC3 ({share:.1%})"
+    assert ax.get_legend() is None
+
+
+@pytest.mark.parametrize("n_groups", [3, 20])
+def test_each_point_has_the_colour_of_its_own_legend_entry(pca, n_groups):
+    groups = np.arange(30)[::-1] % n_groups
+    ax = individuals(pca, groups=groups)
+    assert labels(ax.get_legend()) == [str(group) for group in range(n_groups)]
+    colors = np.array([handle.get_color()[:3] for handle in ax.get_legend().legend_handles])
+    assert len(np.unique(colors, axis=0)) == n_groups
+    rows = [pca.x[:, 0].tolist().index(x) for x in points(ax)[:, 0]]
+    np.testing.assert_allclose(ax.collections[0].get_facecolor()[:, :3], colors[groups[rows]])
+
+
+@pytest.mark.parametrize(
+    "kind", [list, pd.Series, pd.Categorical, pl.Series, torch.tensor, dask.array.from_array]
+)
+def test_groups_come_in_any_container(pca, kind):
+    assert labels(individuals(pca, groups=kind(GROUPS)).get_legend()) == ["0", "1", "2"]
+
+
+@pytest.mark.parametrize(
+    ("groups", "names"),
+    [([2.0, np.nan, 1.0], ["1.0", "2.0", "nan"]), (["b", None, 1], ["b", "None", "1"])],
+)
+def test_missing_labels_form_one_group(pca, groups, names):
+    assert labels(individuals(pca, groups=groups * 10).get_legend()) == names
+
+
+def test_ellipses_follow_the_95_percent_contour(pca):
+    groups = np.r_[np.zeros(14), np.ones(14), 2, 2]
+    ax = individuals(pca, groups=groups, ellipses=True)
+    assert len(ax.patches) == 2
+    for group, ellipse in enumerate(ax.patches):
+        members = pca.x[groups == group, :2]
+        outline = ellipse.get_patch_transform().transform([(1, 0), (0, 1), (0.6, -0.8)])
+        offsets = outline - members.mean(axis=0)
+        distances = np.sum(offsets @ np.linalg.inv(np.cov(members.T)) * offsets, axis=1)
+        np.testing.assert_allclose(distances, scipy.stats.chi2.ppf(0.95, df=2))
+        assert all(ax.viewLim.contains(*point) for point in outline)
+
+
+@pytest.mark.parametrize("scale", [False, True, np.arange(1.0, 6)])
+@pytest.mark.parametrize("whiten", [False, True])
+def test_correlations_are_pearson_correlations(scale, whiten):
+    pca = rla.rpca(DATA, scale=scale, whiten=whiten)
+    expected = np.corrcoef(DATA.T, pca.x[:, [0, 2]].T)[:5, 5:]
+    best = np.argsort(-np.linalg.norm(expected, axis=1))
+    ax = correlations(pca, components=(0, 2), top=3)
+    assert labels(ax) == [str(column) for column in best[:3]]
+    np.testing.assert_allclose([*arrows(ax).values(), *points(ax)], expected[best])
+    assert (ax.patches[0].radius, ax.get_aspect()) == (1, 1)
+
+
+@pytest.mark.parametrize("whiten", [False, True])
+def test_biplot_inner_products_give_the_rank_two_data(whiten):
+    ax = biplot(rla.rpca(DATA, scale=False, whiten=whiten))
+    products = points(ax) @ np.array([arrows(ax)[name] for name in "01234"]).T
+    U, S, Vh = np.linalg.svd(DATA - DATA.mean(axis=0))
+    expected = U[:, :2] * S[:2] @ Vh[:2]
+    np.testing.assert_allclose(products / abs(products).max(), expected / abs(expected).max())
+
+
+@pytest.mark.parametrize("plot", WITH_ARROWS)
+@pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.csr_array])
+def test_constant_columns_get_no_arrow(plot, kind):
+    pca = rla.rpca(kind(np.insert(DATA, 1, 0.1, axis=1)), 2, rng=0)
+    assert sorted(arrows(plot(pca))) == list("02345")
+
+
+@pytest.mark.parametrize("plot", WITH_ARROWS)
+def test_top_zero_draws_no_labels(plot, pca):
+    assert labels(plot(pca, top=0)) == []
+
+
+@pytest.mark.parametrize("plot", ALL)
+@pytest.mark.parametrize("data", [np.ones((4, 3)), DATA.astype("float32") * 1e25, DATA[:2]])
+def test_degenerate_data_draws_a_finite_view(plot, data):
+    options = {"ellipses": True} if plot is individuals else {}
+    ax = plot(rla.rpca(data, scale=False), **options)
+    ax.figure.draw_without_rendering()
+    assert np.isfinite(ax.viewLim.bounds).all()
+
+
+def drawn_values(pca, groups):
+    axes = Figure().subplots(4)
+    return [
+        scree(pca, ax=axes[0]).lines[0].get_ydata(),
+        points(individuals(pca, groups=groups, ax=axes[1])),
+        list(arrows(correlations(pca, ax=axes[2])).values()),
+        list(arrows(biplot(pca, ax=axes[3])).values()),
+    ]
+
+
+def assert_draws_like_numpy(convert):
+    data = DATA.astype("float32")
+    found = drawn_values(rla.rpca(convert(data), 3, rng=0), convert(GROUPS.astype("int32")))
+    for values, expected in zip(found, drawn_values(rla.rpca(data, 3, rng=0), GROUPS), strict=True):
+        np.testing.assert_allclose(values, expected, atol=1e-3)
+
+
+def test_results_of_every_library(library):
+    assert_draws_like_numpy(library.array)
+
+
+def test_dask_results():
+    assert_draws_like_numpy(lambda x: dask.array.from_array(x, chunks=10))
+
+
+def test_results_that_track_gradients():
+    assert_draws_like_numpy(lambda x: torch.tensor(x, requires_grad=x.ndim == 2))
+
+
+@pytest.mark.parametrize("plot", ALL)
+def test_a_given_axes_is_used_and_returned(plot, pca):
+    ax = Figure().subfigures(1, 2)[0].subplots()
+    assert plot(pca, ax=ax) is ax
+    assert ax.has_data()
+    assert not plt.get_fignums()
+
+
+@pytest.mark.parametrize("file_format", ["png", "svg", "pdf"])
+def test_names_are_text(file_format):
+    names = ["$\\nonsense{$", "_hidden", "$x^2$", "50% & <b>", "two\nlines"]
+    shown = sorted(name.replace("\n", " ") for name in names)
+    ax = biplot(rla.rpca(pd.DataFrame(DATA, columns=names)), groups=names * 6)
+    ax.figure.savefig(io.BytesIO(), format=file_format)
+    assert sorted(labels(ax)) == labels(ax.get_legend()) == shown
+    assert not any(text.get_parse_math() for text in [*ax.texts, *ax.get_legend().texts])
+
+
+def test_names_stay_out_of_tex(pca):
+    ax = Figure().subplots()
+    with matplotlib.rc_context({"text.usetex": True}):
+        correlations(pca, ax=ax)
+        individuals(pca, groups=GROUPS, ax=ax)
+    assert not any(text.get_usetex() for text in [*ax.texts, *ax.get_legend().texts])
+
+
+def test_long_names_keep_both_ends():
+    names = [f"start {'x' * 200} end {number}" for number in range(5)]
+    ax = correlations(rla.rpca(pd.DataFrame(DATA, columns=names)))
+    assert assert_labels_apart(ax) == 5
+    assert sorted(label[:5] + label[-1] for label in labels(ax)) == [f"start{n}" for n in range(5)]
+
+
+@pytest.mark.parametrize("plot", WITH_ARROWS)
+def test_labels_stay_apart_after_a_resize_and_a_zoom(plot):
+    ax = plot(rla.rpca(load_wine(as_frame=True).data), top=13)
+    assert assert_labels_apart(ax) == 13
+    ax.figure.set(size_inches=(4, 4), dpi=200)
+    assert assert_labels_apart(ax) == 13
+    ax.figure.set(size_inches=(6, 6), dpi=100)
+    ax.set_xlim(left=0)
+    assert assert_labels_apart(ax) == sum(x > 0 for x, _ in arrows(ax).values())
+
+
+def test_labels_of_identical_columns_stay_apart():
+    ax = correlations(rla.rpca(np.repeat(DATA[:, :2], 10, axis=1)), top=20)
+    assert assert_labels_apart(ax) == 20
+
+
+def test_labels_avoid_a_legend_inside_the_axes():
+    X, y = load_digits(return_X_y=True)
+    ax = biplot(rla.rpca(X, 2, rng=0), groups=y, top=20, ax=plt.subplots()[1])
+    ax.get_legend().set_loc("center")
+    assert assert_labels_apart(ax) == 20
+
+
+def test_labels_without_room_give_way_until_there_is_some():
+    ax = correlations(rla.rpca(load_digits().data, 2, rng=0), top=40)
+    ax.figure.set_size_inches(2, 2)
+    assert 0 < assert_labels_apart(ax) < 40
+    ax.figure.set_size_inches(8, 8)
+    assert assert_labels_apart(ax) == 40
+
+
+def test_a_figure_pickles(pca):
+    copy = pickle.loads(pickle.dumps(biplot(pca, groups=GROUPS).figure))
+    assert assert_labels_apart(copy.axes[0]) == 5
+
+
+@pytest.mark.parametrize("plot", WITH_ARROWS)
+def test_labels_stay_apart_on_the_papers_digits(plot, paper_data):
+    pca = rla.rpca(paper_data.digits()[0], 40, scale=False, rng=0)
+    assert assert_labels_apart(plot(pca, top=25)) == 25
+
+
+def test_no_group_buries_another_among_12000_points():
+    data = np.random.default_rng(0).standard_normal((12000, 2))
+    ax = Figure().subplots()
+    with matplotlib.rc_context({"axes.prop_cycle": matplotlib.cycler(color=["red", "blue"])}):
+        individuals(rla.rpca(data), groups=np.repeat([0, 1], 6000), ax=ax)
+    picture = io.BytesIO()
+    ax.figure.savefig(picture, format="png")
+    picture.seek(0)
+    x, y = ax.transData.transform((0, 0)).astype(int)
+    middle = plt.imread(picture)[::-1][y - 30 : y + 30, x - 30 : x + 30]
+    red, background, blue, _ = middle.mean(axis=(0, 1))
+    assert red == pytest.approx(blue, abs=0.05)
+    assert background > 0.05
+
+
+@pytest.mark.parametrize(
+    ("data", "k", "error", "message"),
+    [(DATA, 1, ValueError, "k=2 or more"), (DATA + 1j * DATA[::-1], 2, TypeError, "complex")],
+)
+def test_only_scree_takes_one_component_or_complex_ones(data, k, error, message):
+    pca = rla.rpca(data, k, scale=False, rng=0)
+    singular_values = np.linalg.svdvals(data - data.mean(axis=0))
+    np.testing.assert_allclose(scree(pca).lines[0].get_ydata(), singular_values[:k] ** 2 / 29)
+    for plot in IN_A_PLANE:
+        with pytest.raises(error, match=message):
+            plot(pca)
+
+
+def test_only_plots_of_points_need_the_scores():
+    pca = rla.rpca(DATA, retx=False)
+    assert len(arrows(correlations(pca))) == 5
+    for plot in (individuals, biplot):
+        with pytest.raises(ValueError, match="retx=True"):
+            plot(pca)
+
+
+@pytest.mark.parametrize(
+    ("plot", "options", "error", "message"),
+    [
+        (scree, {"kind": "bars"}, ValueError, "kind must be one of"),
+        (scree, {"ax": [None, None]}, TypeError, "ax must be one Axes"),
+        (individuals, {"components": (0, 5)}, ValueError, "from 0 to 4"),
+        (individuals, {"components": (1, 1)}, ValueError, "two different"),
+        (correlations, {"components": (0, 1, 2)}, ValueError, "two different"),
+        (biplot, {"components": 2}, TypeError, "components=2"),
+        (individuals, {"groups": [0, 1]}, ValueError, "each of the 30 rows"),
+        (biplot, {"groups": "species"}, ValueError, "got 'species'"),
+        (individuals, {"groups": DATA[:, 0]}, ValueError, "30 different labels"),
+        (individuals, {"ellipses": "no"}, TypeError, "True or False"),
+        (correlations, {"top": -1}, ValueError, "top must be"),
+        (biplot, {"top": 0.5}, TypeError, "top must be"),
+    ],
+)
+def test_bad_options_are_refused_before_a_figure_opens(pca, plot, options, error, message):
+    with pytest.raises(error, match=message):
+        plot(pca, **options)
+    assert not plt.get_fignums()
+
+
+@pytest.mark.parametrize("plot", ALL)
+def test_other_results_are_refused(plot):
+    with pytest.raises(TypeError, match="got SVDResult"):
+        plot(rla.rsvd(DATA, 2, rng=0))
+
+
+def test_missing_matplotlib_names_the_install_command():
+    script = "import sys; sys.modules['matplotlib'] = None; import rla; rla.plot"
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert "ImportError: rla.plot needs matplotlib" in run.stderr
+    assert "pip install matplotlib" in run.stderr

@@ -1,0 +1,19 @@
+"""scikit-learn estimators over the decompositions."""
+
+from rla._common import missing_extra
+
+try:
+    import sklearn  # noqa: F401
+except ModuleNotFoundError as error:
+    raise missing_extra("rla.estimators", "scikit-learn", "sklearn") from error
+
+from rla.estimators._column_selector import ColumnSelector
+from rla.estimators._pca import PCA
+from rla.estimators._robust_pca import RobustPCA
+from rla.estimators._truncated_svd import TruncatedSVD
+
+__all__ = ["PCA", "ColumnSelector", "RobustPCA", "TruncatedSVD"]
+
+# Pickles then hold the public names, which never move.
+for _name in __all__:
+    globals()[_name].__module__ = __name__

@@ -1,0 +1,80 @@
+"""Feature selection by the interpolative decomposition."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.feature_selection import SelectorMixin
+from sklearn.utils.validation import check_is_fitted
+
+from rla import _checks
+from rla._interpolative import rid
+from rla.estimators import _parameters
+from rla.estimators._base import Estimator
+
+
+class ColumnSelector(SelectorMixin, Estimator):
+    """Keep the features from which the others are best rebuilt, by `rla.rid`.
+
+    The choice needs no labels. It favours large features, so standardise them first if
+    their units differ.
+
+    Parameters
+    ----------
+    n_features_to_select : int, optional
+        With `tol`, a cap. Without either, half of the features, and no more than the samples.
+    tol : float, optional
+        The relative Frobenius error within which the features kept must rebuild the data.
+    random_state : int, RandomState, Generator or None, default None
+
+    Attributes
+    ----------
+    indices_ : integer array of shape (k,)
+        The features kept, most informative first. `transform` keeps their original order.
+    components_ : array of shape (k, n_features_in_)
+        The coefficients that rebuild the data: ``X ≈ transform(X) @ components_``.
+    n_features_in_ : int
+    feature_names_in_ : array of str
+        Only after a fit on a data frame.
+
+    Examples
+    --------
+    >>> from rla.estimators import ColumnSelector
+    >>> data = [[1, 4, 0], [2, 8, 0], [0, 0, 3]]
+    >>> ColumnSelector(2).fit(data).get_support()
+    array([False,  True,  True])
+    """
+
+    def __init__(
+        self,
+        n_features_to_select: int | None = None,
+        *,
+        tol: float | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.n_features_to_select = n_features_to_select
+        self.tol = tol
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Choose the features of X. `y` is ignored."""
+        X = self._validated(X, reset=True)
+        (m, n), k = X.shape, self.n_features_to_select
+        if k is not None:
+            why = f" for n_samples={m} and n_features={n}"
+            k = _checks.integer("n_features_to_select", k, 1, min(m, n), why)
+        elif self.tol is None:
+            k = min(max(n // 2, 1), m)
+        rand, rng = not _parameters.is_tiny(X), _parameters.as_rng(self.random_state)
+        with self._explaining_nan(X):
+            chosen = rid(X, k, tol=self.tol, idx_only=True, rand=rand, rng=rng)
+        self.indices_, self.components_ = chosen.idx, chosen.Z[np.argsort(chosen.idx)]
+        return self
+
+    def _get_support_mask(self) -> np.ndarray:
+        check_is_fitted(self, "indices_")
+        return np.isin(np.arange(self.n_features_in_), self.indices_)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags

@@ -17,7 +17,7 @@ class CuPySparse(Sparse):
         backend = backend_of(matrix.data)
         super().__init__(matrix.shape, backend.working_dtype(matrix.dtype), backend)
         with backend.scope():
-            self._matrix = matrix.tocsr(copy=True).astype(self.dtype)
+            self._matrix = matrix.tocsr().astype(self.dtype)  # `astype` always copies.
             self._matrix.sum_duplicates()
         self.values = self._matrix.data
         self.stored_bytes = self.values.nbytes + self._matrix.indices.nbytes
@@ -29,6 +29,10 @@ class CuPySparse(Sparse):
     def adjoint_times(self, Y: Array) -> Array:
         self.meter(1)
         return self.backend.conj(self._matrix.T @ self.backend.conj(Y))
+
+    def to_dense(self) -> Array:
+        # Unit vectors would spread a NaN, which may mark a missing entry, along its row.
+        return self._matrix.toarray()
 
     def select(self, index: Array, axis: int) -> Any:
         return self._matrix[:, index] if axis else self._matrix[index, :]

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -14,6 +15,9 @@ from rla._common import Array, DType
 from rla.backends._numpy import NUMPY
 from rla.backends._portable import Backend
 
+# A Cholesky factor that succeeded rebuilds its matrix to this many roundings per column.
+_ROUNDINGS = 4
+
 
 class CuPyBackend(Backend):
     def __init__(self, device: Any) -> None:
@@ -21,8 +25,9 @@ class CuPyBackend(Backend):
 
     @contextlib.contextmanager
     def scope(self) -> Iterator[None]:
-        # CuPy allocates on the current device, whatever `device=` says.
-        with super().scope(), self.device:
+        # CuPy allocates on the current device, whatever `device=` says. Asking it to report
+        # a failed factorisation would wait for the device, and fail a whole batch.
+        with super().scope(), self.device, cupyx.errstate(linalg="ignore"):
             yield
 
     def working_dtype(self, dtype: DType) -> DType:
@@ -48,9 +53,10 @@ class CuPyBackend(Backend):
         return lambda kind, shape: (rng.standard_normal if kind == "normal" else rng.random)(shape)
 
     def cholesky(self, H: Array) -> Array:
-        # By default a failure is silent, and may leave a finite, wrong factor.
-        with cupyx.errstate(linalg="raise"):
-            return super().cholesky(H)
+        # A failure is silent and may leave a finite, wrong factor, so multiply it out.
+        R = super().cholesky(H)
+        rounding = _ROUNDINGS * H.shape[-1] * self.eps(H.dtype) * self.peak(H)
+        return xp.where(self.peak(self.cross(R, R) - H) <= rounding, R, math.nan)
 
     def invert_upper(self, R: Array) -> Array:
         if R.ndim > 2:
@@ -63,5 +69,8 @@ class CuPyBackend(Backend):
         from cupyx.scipy.linalg import lu
 
         members = Y.reshape(math.prod(Y.shape[:-2]), *Y.shape[-2:])
-        factors = [lu(member, permute_l=True, check_finite=False)[0] for member in members]
+        with warnings.catch_warnings():
+            # L has full rank even if U does not.
+            warnings.filterwarnings("ignore", "Diagonal number .* is exactly zero", RuntimeWarning)
+            factors = [lu(member, permute_l=True, check_finite=False)[0] for member in members]
         return cupy.stack(factors).reshape(Y.shape)

@@ -14,6 +14,8 @@ from rla._common import warn
 
 # Values closer than this many roundings of the largest count as equal. Their vectors are
 # then not unique and have no derivative, so the terms that would divide by zero are dropped.
+# That is exact for a function of their span or their sum, but not for ``U S Vᴴ``, whose term
+# is a limit 0 / 0 that the gradients of U, S and V do not determine.
 _EQUAL_WITHIN = 32
 # Conjugate gradients need about sqrt(s / gap) steps; the cap covers gaps down to 0.01%.
 _MAX_STEPS = 500
@@ -37,13 +39,20 @@ class TruncatedSVD(torch.autograd.Function):
         A, U, S, V = ctx.saved_tensors
         with ctx.scope():
             # In units of the largest value, so that no square overflows.
-            unit = torch.where(S[..., :1] > 0, S[..., :1], 1.0)[..., None]
+            unit = _or_one(S[..., :1, None])
             s = S[..., None, :] / unit
-            core = _within_span(U.mH @ gU, V.mH @ gV, s) / unit + torch.diag_embed(gS)
+            # gU and gV may be as large or small as A, whose products with them would not fit.
+            size = _or_one(torch.cat([gU, gV], dim=-2).abs().amax(dim=(-2, -1), keepdim=True))
+            gU, gV, factor = gU / size, gV / size, size / unit
+            core = _within_span(U.mH @ gU, V.mH @ gV, s) * factor + torch.diag_embed(gS)
             x, y = _beyond_span(A, unit, U, s, V, gU, gV)
-            left = torch.cat([U @ core + x / unit, U], dim=-1)
-            right = torch.cat([V, y / unit], dim=-1)
+            left = torch.cat([U @ core + x * factor, U], dim=-1)
+            right = torch.cat([V, y * factor], dim=-1)
             return left @ right.mH, None, None, None, None
+
+
+def _or_one(size: Tensor) -> Tensor:
+    return torch.where(size > 0, size, 1.0)
 
 
 def _reciprocal(x: Tensor) -> Tensor:
@@ -85,7 +94,7 @@ def _conjugate_gradients(apply: Callable[[Tensor], Tensor], b: Tensor) -> Tensor
 
     eps = torch.finfo(b.dtype).eps
     size = b.abs().amax(dim=-2, keepdim=True)
-    residual = direction = b / torch.where(size > 0, size, 1.0)
+    residual = direction = b / _or_one(size)
     solution, energy = torch.zeros_like(b), dot(residual, residual)
     goal = energy * eps**1.5
     active = energy > goal

@@ -8,13 +8,13 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import RendererBase
 from matplotlib.collections import LineCollection
-from matplotlib.patheffects import AbstractPathEffect, withStroke
 
 from rla.plot._inputs import AS_TEXT
 from rla.plot._placement import nearest_point, place_labels
 
 # More could not be read, and would take seconds to place.
 _MOST_LABELS = 100
+_GAP_IN_POINTS = 3
 _TO_THE_TIP: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1}
 _SHAFT: dict[str, Any] = {"units": "inches", "width": 0.012}
 _HEAD: dict[str, Any] = {"headwidth": 5, "headlength": 7, "headaxislength": 6}
@@ -42,8 +42,9 @@ class _Labels(Artist):
         super().__init__()
         self.set_in_layout(False)
         self._tips = tips
-        halo: list[AbstractPathEffect] = [withStroke(linewidth=2.5, foreground=ax.get_facecolor())]
-        style = {"ha": "center", "va": "center", "size": "small", "path_effects": halo, **AS_TEXT}
+        # Not an outline around the letters: that draws them wider than they measure.
+        backing = {"facecolor": ax.get_facecolor(), "alpha": 0.75, "linewidth": 0, "pad": 0.5}
+        style = {"ha": "center", "va": "center", "size": "small", "bbox": backing, **AS_TEXT}
         self._texts = [
             ax.text(x, y, name, in_layout=False, **style)
             for (x, y), name in zip(tips, names, strict=True)
@@ -57,7 +58,7 @@ class _Labels(Artist):
         self.stale = False
 
     def arrange(self, ax: Axes, renderer: RendererBase | None = None) -> None:
-        pixels_per_point = ax.figure.dpi / 72
+        gap = _GAP_IN_POINTS * ax.figure.dpi / 72
         for text in self._texts:
             text.set_visible(True)  # Hidden text has no extent.
         legend = ax.get_legend()
@@ -69,12 +70,15 @@ class _Labels(Artist):
             origin=ax.transData.transform((0, 0)),
             frame=ax.bbox.get_points(),
             taken=taken,
-            gap=3 * pixels_per_point,
+            gap=gap,
         )
         to_data, leaders = ax.transData.inverted().transform, []
         for text, tip, box in zip(self._texts, tips, boxes, strict=True):
             text.set_visible(box is not None)
             if box is not None:
                 text.set_position(tuple(to_data(box.mean(axis=0))))
-                leaders.append(to_data([tip, nearest_point(box, tip)]))
+                # A label that is beside its own tip and no other needs no line.
+                beside = np.hypot(*(nearest_point(box, tips) - tips).T) < 2 * gap
+                if not np.array_equal(tips[beside], [tip]):
+                    leaders.append(to_data([tip, nearest_point(box, tip)]))
         self._leaders.set_segments(leaders)

@@ -67,7 +67,7 @@ def scree(
     ax, k = _axes(ax), len(heights)
     ax.plot(np.arange(1, k + 1), heights, marker="o" if k <= _MOST_MARKERS else "", markersize=4)
     ax.update_datalim([(0.5, 0), (k + 0.5, 1 if kind == "cumulative" else 0)])
-    ax.autoscale_view()
+    ax.margins(x=0)
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1, steps=[1, 2, 5]))
     ax.set(xlabel="Principal component", ylabel=_SCREE_LABELS[kind])
     return ax
@@ -171,7 +171,7 @@ def correlations(
     ax = _axes(ax)
     ax.add_patch(Circle((0, 0), 1, fill=False, edgecolor="0.5", linewidth=0.8))
     dots = tips[order[top:]]
-    ax.scatter(dots[:, 0], dots[:, 1], s=8, alpha=0.5, linewidths=0)
+    ax.scatter(dots[:, 0], dots[:, 1], s=12, alpha=0.6, linewidths=0)
     _draw_plane(ax, pca, plane)
     _show_square(ax, np.array([(-1.0, -1.0), (1.0, 1.0)]))
     draw_arrows(ax, tips[order[:top]], _inputs.column_names(pca, columns[order[:top]]))

@@ -77,8 +77,13 @@ class _Labels(Artist):
             text.set_visible(box is not None)
             if box is not None:
                 text.set_position(tuple(to_data(box.mean(axis=0))))
-                # A label that is beside its own tip and no other needs no line.
-                beside = np.hypot(*(nearest_point(box, tips) - tips).T) < 2 * gap
-                if not np.array_equal(tips[beside], [tip]):
+                if _needs_leader(box, tip, tips, gap):
                     leaders.append(to_data([tip, nearest_point(box, tip)]))
         self._leaders.set_segments(leaders)
+
+
+def _needs_leader(box: np.ndarray, tip: np.ndarray, tips: np.ndarray, gap: float) -> bool:
+    """Tell whether a label is away from its own tip, or could be taken for that of another."""
+    own = np.hypot(*(nearest_point(box, tip) - tip))
+    distances = np.hypot(*(nearest_point(box, tips) - tips).T)
+    return bool(own > 2 * gap or np.sum(distances < own + 3 * gap) > 1)

@@ -108,7 +108,7 @@ def complete(
                 f"complete stopped at maxiter={maxiter} with a change of {change:.2g}, above "
                 f"tol={tol:g}. Raise maxiter or tol, or lower k."
             )
-        return signed_result(fit if unit is None else fit._replace(S=fit.S * unit[0]))
+        return signed_result(fit if unit is None else fit._replace(S=fit.S * unit[0, :]))
 
 
 def _observed_share(A: Operator) -> float:
@@ -171,5 +171,5 @@ class _Regressions:
         ]
         normal = xp.reshape(backend.take(xp.concat(packed, axis=1), self._position, 1), (-1, k, k))
         if backend.is_complex(V.dtype):
-            normal = xp.where(self._upper, backend.conj(normal), normal)
+            normal = xp.where(self._upper, normal, backend.conj(normal))
         return normal

@@ -19,8 +19,8 @@ from rla._kernels.qr import extend_basis, orthonormalize
 from rla._kernels.svd import thin_svd
 from rla._operators.base import Operator
 from rla._operators.inputs import opened
-from rla._range import costs
-from rla._range.converged import MAX_ITERATIONS, shortfall, warn_unsettled
+from rla._range import converged, costs
+from rla._range.converged import shortfall, warn_unsettled
 from rla._range.settings import Settings
 from rla._results import EighResult
 
@@ -86,7 +86,7 @@ def reigh(
 
 def _eigenpairs(A: Operator, k: int, psd: bool, settings: Settings) -> tuple[Array, Array]:
     n, width = A.shape[0], settings.width(A, k + 2 * settings.until_converged)
-    products = 2 * MAX_ITERATIONS if settings.until_converged else 2 * settings.q + 2
+    products = 2 * converged.MAX_ITERATIONS if settings.until_converged else 2 * settings.q + 2
     most = min(products, costs.MAX_HERMITIAN_BLOCKS) * width
     if most >= n:
         settings.require_room(A, n)

@@ -101,7 +101,9 @@ def rpca(
             scores = M.backend.cast(columns.apply(M.tracked), M.dtype) @ rotation
         elif retx:
             scores = X @ rotation if tol is not None else found.U * (found.S * phases)
-        return summarize(found.S, rotation, scores, columns, M.shape[0], whiten, M.column_names)
+        return summarize(
+            found.S, rotation, scores, columns, M.shape[0], whiten, M.column_names, M.stored_eps
+        )
 
 
 def _components(k: Any, shape: tuple[int, int]) -> tuple[int, float | None]:

@@ -12,7 +12,7 @@ from rla._operators.centered import standardized
 from rla._operators.inputs import on_device_of, opened
 from rla._results import describe, multiply
 from rla._summary import PCASummary, tabulate
-from rla.backends import backend_of
+from rla.backends import backend_of, scope_of
 
 _FORMAT = 1
 # A singular value under this many roundings of the largest is noise, not a component.
@@ -76,19 +76,23 @@ class PCAResult:
 
     @property
     def eigvals(self) -> Array:
-        return self.sdev**2
+        with scope_of(self.sdev):
+            return self.sdev**2
 
     @property
     def loadings(self) -> Array:
-        return self.rotation * self.sdev
+        with scope_of(self.sdev):
+            return self.rotation * self.sdev
 
     @property
     def center(self) -> Array:
-        return backend_of(self.rotation).cast(self._center, self.rotation.dtype)
+        with scope_of(self.sdev):
+            return backend_of(self.rotation).cast(self._center, self.rotation.dtype)
 
     @property
     def scale(self) -> Array:
-        return backend_of(self.rotation).cast(self._scale, self.sdev.dtype)
+        with scope_of(self.sdev):
+            return backend_of(self.rotation).cast(self._scale, self.sdev.dtype)
 
     def summary(self) -> PCASummary:
         """Return a table of the variance that each component explains.
@@ -126,7 +130,8 @@ class PCAResult:
         with opened(X, "X", columns=self.feature_names) as M:
             _check_width(M, "X", self.rotation.shape[0], "the data that was fitted")
             backend = M.backend
-            W = self.rotation * self._whitening if self.whiten else self.rotation
+            with scope_of(self.sdev):
+                W = self.rotation * self._whitening if self.whiten else self.rotation
             W, *vectors = self._beside(M, W, self._center, self._scale, self._spread)
             columns = Standardization(*vectors)
             if backend.is_complex(W.dtype) and not backend.is_complex(M.dtype):
@@ -175,7 +180,8 @@ class PCAResult:
 
     def _from_scores(self) -> Array:
         """Return the k×n map from scores to centred rows."""
-        return adjoint(self.loadings if self.whiten else self.rotation) * self.scale
+        with scope_of(self.sdev):
+            return adjoint(self.loadings if self.whiten else self.rotation) * self.scale
 
     @staticmethod
     def _beside(M: Operator, *arrays: Array) -> list[Array]:
@@ -198,6 +204,26 @@ def _check_width(M: Operator, name: str, width: int, what: str) -> None:
         )
 
 
+def above_noise(
+    sdev: Array, rotation: Array, offsets: Array, n_rows: int, stored_eps: float
+) -> Array:
+    """Tell which components rounding alone cannot explain.
+
+    It comes from the arithmetic, from the sums behind the means, and from the entries
+    themselves: more so if they lie `offsets` from zero, or were stored in half precision.
+    """
+    backend = backend_of(sdev)
+    xp, eps, n = backend.xp, backend.eps(sdev.dtype), rotation.shape[0]
+    summing = max(n_rows, n) * 2.0**-52
+    weights = xp.abs(rotation)
+    spread = column_norms((weights * sdev).mT)
+    sizes = xp.where(spread > 0, xp.hypot(spread, backend.cast(offsets, sdev.dtype)), 0.0)
+    # With few rows, the leading directions of pure noise stand out by this factor.
+    standing_out = 1 + math.sqrt(n / n_rows)
+    entries = max(stored_eps, eps) / 2 * standing_out * column_norms(weights * sizes[:, None])
+    return sdev > entries + (_ROUNDINGS * eps + summing) * sdev[:1]
+
+
 def summarize(
     S: Array,
     rotation: Array,
@@ -206,6 +232,7 @@ def summarize(
     n_rows: int,
     whiten: bool,
     feature_names: tuple[Hashable, ...] | None,
+    stored_eps: float = 0.0,
 ) -> PCAResult:
     """Return the PCA whose standardized data has these singular values and right vectors."""
     backend = backend_of(S)
@@ -214,11 +241,10 @@ def summarize(
     sdev = S / math.sqrt(n_rows - 1)
     total = column_norms((spread / scale)[:, None]) * math.sqrt(n_rows)
     ratio = backend.cast((S / or_one(total)) ** 2, S.dtype)
-    # Noise comes from the arithmetic, and from the rounding of entries that lie far from zero.
-    offsets = backend.cast(xp.where(spread > 0, xp.abs(center) / scale, 0.0), S.dtype)
-    entries = column_norms(xp.abs(rotation) * offsets[:, None])
-    noise = backend.eps(S.dtype) * (_ROUNDINGS * sdev[:1] + entries)
-    whitening = xp.where(sdev > noise, 1 / or_one(sdev), 0.0)
+    offsets = xp.where(spread > 0, xp.abs(center) / scale, 0.0)
+    whitening = xp.where(
+        above_noise(sdev, rotation, offsets, n_rows, stored_eps), 1 / or_one(sdev), 0.0
+    )
     if whiten and scores is not None:
         scores = scores * whitening
     return PCAResult(

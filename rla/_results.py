@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from rla._common import Array, public
 from rla._kernels.basics import adjoint
 from rla._operators.inputs import as_operator
-from rla.backends import backend_of
+from rla.backends import backend_of, scope_of
 
 
 def describe(result: Any, **fields: Any) -> str:
@@ -72,7 +72,8 @@ class SVDResult(NamedTuple):
                 "A stream keeps no U. Approximate rows X of real data by X @ Vh.T @ Vh."
             )
         k = min(self.U.shape[-1], self.Vh.shape[-2])
-        return multiply(self.U[..., :k], self.S[..., :k, None] * self.Vh[..., :k, :])
+        with scope_of(self.S):
+            return multiply(self.U[..., :k], self.S[..., :k, None] * self.Vh[..., :k, :])
 
     def __repr__(self) -> str:
         return describe(self, **self._asdict())
@@ -119,7 +120,8 @@ class EighResult(NamedTuple):
     def reconstruct(self) -> Array:
         """Return ``V @ diag(eigenvalues) @ Vᴴ``."""
         V = self.eigenvectors
-        return multiply(V * self.eigenvalues[..., None, :], adjoint(V))
+        with scope_of(V):
+            return multiply(V * self.eigenvalues[..., None, :], adjoint(V))
 
     def __repr__(self) -> str:
         return describe(self, **self._asdict())
@@ -223,7 +225,8 @@ class RobustPCAResult:
 
     def reconstruct(self) -> Array:
         """Return ``L + S``."""
-        return self.L + self.S
+        with scope_of(self.L):
+            return self.L + self.S
 
     def __repr__(self) -> str:
         figures = {"rank": self.rank, "n_iter": self.n_iter, "converged": self.converged}

@@ -14,6 +14,7 @@ from rla._range.thresholding import Thresholder
 from rla._results import RobustPCAResult
 
 # The penalty μ starts at this over ‖A‖₂, grows by a factor each step, and stops at a cap.
+# Gaps fill in at the rate of the share observed, so the growth slows to match.
 _FIRST_PENALTY = 1.25
 _PENALTY_GROWTH = 1.5
 _PENALTY_CAP = 1e7
@@ -89,7 +90,8 @@ def rrpca(
         assert isinstance(M, Masked)
         backend, (m, n) = M.backend, M.shape
         backend.require_memory(3 * m * n, M.dtype, f"Robust PCA of a {m}x{n} matrix", "Use rpca.")
-        lam = lam or 1 / math.sqrt(max(m, n) * M.observed_share())
+        share = M.observed_share()
+        lam, growth = lam or 1 / math.sqrt(max(m, n) * share), _PENALTY_GROWTH**share
         size, state = M.norm(), _Iterates(M)
         if size == 0:
             return RobustPCAResult(state.L, state.S, 0, 0, True, ())
@@ -101,7 +103,7 @@ def rrpca(
         for _ in range(maxiter):
             W = state.update_outliers(lam / mu)
             left, right = shrink_singular_values(W, 1 / mu)
-            next_mu = min(_PENALTY_GROWTH * mu, _PENALTY_CAP * first_mu)
+            next_mu = min(growth * mu, _PENALTY_CAP * first_mu)
             residuals.append(state.update_low_rank(left, right, mu / next_mu) / size)
             mu = next_mu
             report(rank=right.shape[0], residual=residuals[-1])

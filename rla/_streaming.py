@@ -20,7 +20,7 @@ from rla._range.fixed_rank import at_any_scale, leading_triplets
 from rla._range.settings import Settings
 from rla._range.sketches import Random, host_generator
 from rla._results import SVDResult
-from rla.backends import Backend, backend_of, is_native_generator
+from rla.backends import Backend, backend_of, is_native_generator, scope_of
 
 _FORMAT = 1
 # The sketch keeps 2k + 20 directions, so that one that matters only later is not lost early.
@@ -89,13 +89,16 @@ class StreamingSVD:
     @property
     def mean(self) -> Array:
         mean = self._seen().mean
-        return backend_of(mean).xp.astype(mean, self._sketch.dtype)
+        with scope_of(mean):
+            return backend_of(mean).xp.astype(mean, self._sketch.dtype)
 
     @property
     def variance(self) -> Array:
-        variance = (self._seen().deviation / math.sqrt(self.n_rows)) ** 2
-        backend = backend_of(variance)
-        return backend.cast(variance, backend.real(self._sketch.dtype))
+        deviation = self._seen().deviation
+        backend = backend_of(deviation)
+        with backend.scope():
+            variance = (deviation / math.sqrt(self.n_rows)) ** 2
+            return backend.cast(variance, backend.real(self._sketch.dtype))
 
     def update(self, rows: Any) -> "StreamingSVD":
         """Take in a batch of rows, and return the stream. A refused batch changes nothing.

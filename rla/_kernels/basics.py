@@ -61,8 +61,9 @@ def column_norms(X: Array) -> Array:
     """Return the norm of each column, free of overflow and underflow."""
     backend = backend_of(X)
     xp = backend.xp
-    peaks = or_one(xp.max(xp.abs(X), axis=-2))
-    return peaks * xp.sqrt(backend.column_energy(X / peaks[..., None, :]))
+    peaks = xp.max(xp.abs(X), axis=-2)
+    # A zero column gives 0 × √1, whose gradient is finite.
+    return peaks * xp.sqrt(or_one(backend.column_energy(X / or_one(peaks)[..., None, :])))
 
 
 def require_finite(X: Array) -> None:

@@ -39,32 +39,49 @@ class _Pass(NamedTuple):
 
     R: Array
     inverse: Array
-    loss: Array
-    drift: Array
+    #: The Cholesky factor and its inverse for Y with columns of unit length, and those lengths.
+    unit_R: Array
+    unit_inverse: Array
+    lengths: Array
 
 
 def _cholesky_pass(Y: Array, *, shifted: bool = False, double: bool = True) -> _Pass:
     backend = backend_of(Y)
     H = backend.gram(Y, backend.double(Y.dtype) if double else Y.dtype)
     small = backend_of(H)
-    xp, width, eps = small.xp, H.shape[-1], small.eps(H.dtype)
+    xp = small.xp
     lengths = xp.sqrt(xp.abs(diagonal(H)))[..., None, :]
-    units = or_one(lengths)
+    units = xp.where(lengths > squarable(backend, Y)[0], lengths, 1.0)
     H = H / (units * units.mT)
-    R = small.cholesky(H + _SHIFT * width * eps * identity_like(H) if shifted else H)
+    if shifted:
+        # The usual rounding of H is tried first, and its worst case where that fails.
+        shift = H.shape[-1] * small.eps(H.dtype) * identity_like(H)
+        R = small.cholesky(H + _SHIFT * shift)
+        failed = xp.any(xp.isnan(R), axis=(-2, -1), keepdims=True)
+        R = xp.where(failed, small.cholesky(H + _SHIFT * Y.shape[-2] * shift), R)
+    else:
+        R = small.cholesky(H)
     inverse = small.invert_upper(R)
-    growth = small.column_energy(inverse)
+    return _Pass(R * units, inverse / units.mT, R, inverse, lengths)
+
+
+def _loss(Y: Array, step: _Pass, drift_limit: float) -> float:
+    """Predict a pass's loss of orthogonality, in one read from the device.
+
+    It is inf if the pass is of no use, and NaN if Y may not even be finite.
+    """
+    small = backend_of(step.R)
+    xp, (smallest, largest) = small.xp, squarable(small, Y)
+    growth = small.column_energy(step.unit_inverse)
     condition_squared = xp.sum(growth - 1, axis=-1) + 1
-    loss = eps * condition_squared + small.eps(Y.dtype) * xp.sqrt(condition_squared)
-    underflow = xp.min(lengths, axis=(-2, -1)) < squarable(small, H)[0]
-    drift = xp.sqrt(xp.sum(growth * small.column_energy(R.mT), axis=-1) / width)
-    return _Pass(R * units, inverse / units.mT, xp.where(underflow, math.nan, loss), drift)
-
-
-def _loss(step: _Pass, drift_limit: float) -> float:
-    """Read a pass's predicted loss of orthogonality: NaN if the pass is of no use."""
-    xp = backend_of(step.R).xp
-    return float(xp.max(xp.where(step.drift <= drift_limit, step.loss, math.nan)))
+    drift_squared = xp.mean(growth * small.column_energy(step.unit_R.mT), axis=-1)
+    figures = condition_squared, drift_squared, step.lengths, -step.lengths
+    worst, drift, longest, shortest = small.to_host(xp.stack([xp.max(x) for x in figures])).tolist()
+    if not longest < math.inf:
+        return math.nan
+    if not (drift <= drift_limit**2 and smallest < -shortest and longest < largest):
+        return math.inf
+    return small.eps(step.R.dtype) * worst + small.eps(Y.dtype) * math.sqrt(abs(worst))
 
 
 def _goal(Y: Array, loose: bool) -> float:
@@ -80,16 +97,16 @@ def deferred_qr(Y: Array, *, loose: bool = False) -> tuple[Array, Array | None, 
     backend = backend_of(Y)
     goal = _goal(Y, loose)
     drift_limit = _MAX_DRIFT**2 if loose else _MAX_DRIFT
-    W, R = Y, None
+    W, R, loss = Y, None, math.nan
     for passes_left in reversed(range(_MAX_PASSES if Y.shape[-2] > Y.shape[-1] else 0)):
         step = _cholesky_pass(W)
-        loss = _loss(step, drift_limit)
+        loss = _loss(W, step, drift_limit)
         if not loss <= _REPAIRABLE_LOSS:
             # On a device every further attempt would wait for it again.
             if not (backend.on_host and passes_left):
                 break
             step = _cholesky_pass(W, shifted=True)
-            if math.isnan(_loss(step, drift_limit)):
+            if not _loss(W, step, drift_limit) < math.inf:
                 break
         R = step.R if R is None else step.R @ R
         if loss <= goal:
@@ -99,7 +116,8 @@ def deferred_qr(Y: Array, *, loose: bool = False) -> tuple[Array, Array | None, 
             last = _cholesky_pass(W, double=False)
             small = backend_of(R)
             return W, small.cast(last.inverse, R.dtype), small.cast(last.R, R.dtype) @ R
-    require_finite(Y)
+    if math.isnan(loss):
+        require_finite(Y)
     Q, R = backend.householder(Y)
     return Q, None, R
 

@@ -64,12 +64,12 @@ def condition(S: Array, k: int) -> float:
     return 1 / inverse if inverse > 0 else math.inf
 
 
-def right_singular_pairs(Z: Array, k: int, *, gram_only: bool = False) -> tuple[Array, Array]:
-    """Return all singular values and right vectors of a tall block; the first k are sound."""
+def right_singular_pairs(Z: Array, k: int, angle: float = TRUSTED_ANGLE) -> tuple[Array, Array]:
+    """Return a tall block's singular values and right vectors, the first k within `angle`."""
     backend = backend_of(Z)
     precise = backend.double(Z.dtype)
     S, C = gram_eigenpairs(backend.gram(Z, precise))
-    if gram_only or condition(S, k) <= math.sqrt(TRUSTED_ANGLE / backend.eps(precise)):
+    if angle == math.inf or condition(S, k) <= math.sqrt(angle / backend.eps(precise)):
         return S, C
     R = deferred_qr(Z)[2]
     _, S, Ch = backend.svd(R)

@@ -57,6 +57,8 @@ class Operator:
     distributed = False
     #: Bytes that the input occupies, which bound the memory that a shortcut may take.
     stored_bytes = math.inf
+    #: The spacing of the input's dtype, if that is coarser than the working one.
+    stored_eps = 0.0
     #: The input's column names, if it was a data frame.
     column_names: tuple[Hashable, ...] | None = None
     #: The input itself, if gradients are to flow back to it.

@@ -33,9 +33,9 @@ def as_operator(
     """Return the operator for any kind of input. A frame is cut down to `columns`."""
     if (frame := as_frame(data)) is not None:
         values, names = frame_values(frame, name, columns, allow_missing=allow_missing)
-        operator = as_operator(values, name)
-        operator.column_names = names
-        return operator
+        named = as_operator(values, name)
+        named.column_names = names
+        return named
     if np.ma.isMaskedArray(data):
         if np.ma.is_masked(data):
             raise ValueError(f"{name} has masked entries, which count as missing. {_FILL_REMEDY}")
@@ -47,6 +47,8 @@ def as_operator(
     if isinstance(data.dtype, np.dtype) and not _is_numeric(data.dtype):
         raise TypeError(f"{name} must hold numbers, but has dtype {data.dtype}. Convert it first.")
     operator: Operator = kind(data)
+    if str(data.dtype).endswith("float16"):
+        operator.stored_eps = 2.0**-7 if str(data.dtype).endswith("bfloat16") else 2.0**-10
     if isinstance(operator, Dense):
         if operator.backend.tracks_gradient(data):
             operator.tracked = data
@@ -81,7 +83,7 @@ def _operator_class(data: Any) -> Any:
         from rla._operators.sparse_torch import TorchSparse
 
         return TorchSparse
-    if is_loaded_type(data, "cupyx.scipy.sparse", "spmatrix"):
+    if is_loaded_type(data, "cupyx.scipy.sparse", "spmatrix", "sparray"):
         from rla._operators.sparse_cupy import CuPySparse
 
         return CuPySparse

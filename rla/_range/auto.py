@@ -13,7 +13,7 @@ import numpy as np
 from rla._common import Array, NonFiniteError
 from rla._kernels.basics import combine
 from rla._kernels.qr import orthonormalize, recondition
-from rla._kernels.svd import TRUSTED_ANGLE, gram_eigenpairs, right_singular_pairs
+from rla._kernels.svd import TRUSTED_ANGLE, condition, gram_eigenpairs, right_singular_pairs
 from rla._operators.base import Operator
 from rla._operators.dense import Dense
 from rla._range import costs
@@ -26,6 +26,8 @@ from rla._range.space import SearchSpace
 _FLAT_DECAY = 1.3
 # Rounding must stay this far under the error of subspace iteration to go unnoticed.
 _ROUNDING_MARGIN = 10
+# A direction with less than this many roundings of the first is noise.
+_NOISE_ROUNDINGS = 8
 
 
 class Directions(NamedTuple):
@@ -39,7 +41,7 @@ class Directions(NamedTuple):
 class _Spectrum(NamedTuple):
     """What a shortcut saw of the singular values, at its worst over a batch."""
 
-    condition: float  # σ₁/σₖ
+    spread: float  # σ₁/σₖ
     decay: float  # σₖ/σₗ
 
     @classmethod
@@ -53,7 +55,7 @@ def leading_directions(A: Operator, k: int, settings: Settings) -> Directions | 
     """Return directions for tall A by the cheapest sound route, or None if that is an SVD."""
     q, narrow = settings.q, settings.width(A, k)
     width = costs.block_width(A, narrow)
-    condition = 1.0
+    spread = 1.0
     for route in costs.routes(A, width, q):
         is_safe = not (route.gram or route.lowered)
         eps = A.backend.eps(A.backend.single(A.dtype) if route.lowered else A.dtype)
@@ -62,7 +64,7 @@ def leading_directions(A: Operator, k: int, settings: Settings) -> Directions | 
             if is_safe:
                 return None
             continue
-        if condition > limit:
+        if spread > limit:
             continue
         # A shortcut may overflow where the safe route does not.
         with contextlib.nullcontext() if is_safe else contextlib.suppress(NonFiniteError):
@@ -71,11 +73,11 @@ def leading_directions(A: Operator, k: int, settings: Settings) -> Directions | 
                 S, X = _by_gram(M, width, settings)
             else:
                 S, X = _by_krylov(M, k, width, q, settings, limit)
-            condition, decay = _Spectrum.of(A, S, k, narrow)
-            if condition > limit:
+            spread, decay = _Spectrum.of(A, S, k, narrow)
+            if spread > limit:
                 continue
             if route.gram:
-                rounding = _ROUNDING_MARGIN * eps * condition**2
+                rounding = _ROUNDING_MARGIN * eps * spread**2
                 settled = math.log(rounding) <= -(2 * q + 1) * math.log(decay)
             else:
                 settled = q > 1 and decay <= _FLAT_DECAY * 2.0 ** (min(q, costs.MAX_BLOCKS) - 2)
@@ -90,17 +92,22 @@ def _by_krylov(
     backend = A.backend
     space = SearchSpace(A, loose=True)
     Z = space.grow(settings.test_matrix(A, width))
-    if limit < math.inf and backend.on_host:
-        # The lengths of these columns are rough singular values, and may end a lost cause.
+    if backend.on_host:
+        # The lengths of these columns are rough singular values. They may show that this
+        # precision will not do, or that the first block has caught the whole matrix.
         rough = backend.xp.sqrt(backend.column_energy(Z))
-        if _Spectrum.of(A, rough, k, k).condition > limit:
+        if condition(rough, k) > limit:
             return rough, Z
+        if backend.xp.all(
+            rough[..., -1] <= _NOISE_ROUNDINGS * backend.eps(Z.dtype) * rough[..., 0]
+        ):
+            q = 1
     for _ in range(q - 1):
         if space.width >= costs.MAX_BLOCKS * width:
             space.restart((costs.MAX_BLOCKS // 2) * width)
             Z = space.Z[..., :width]
         Z = space.grow(recondition(Z))
-    S, C = right_singular_pairs(space.Z, k, gram_only=limit < math.inf)
+    S, C = right_singular_pairs(space.Z, k, TRUSTED_ANGLE if limit == math.inf else math.inf)
     return S, combine(space.Z, C[..., :width])
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rla._common import Array, warn
-from rla._kernels.basics import column_norms, cross
+from rla._kernels.basics import column_norms, cross, side_by_side
 from rla._kernels.qr import recondition
 from rla._kernels.svd import Triplets
 from rla._operators.base import Operator
@@ -15,6 +15,10 @@ from rla.backends import backend_of
 #: Power iterations after which the search gives up.
 MAX_ITERATIONS = 300
 
+# A cluster of values that is wider than the block stalls it. So the block doubles after
+# this many iterations, up to this multiple of its first width.
+_PATIENCE = 24
+_MOST_WIDENING = 4
 # A residual r puts a true value within r of the computed one, and the vector within an
 # angle of r over the distance to the next value.
 _VALUE_TOLERANCE = 1e-3
@@ -59,7 +63,8 @@ def converged_triplets(A: Operator, k: int, settings: Settings) -> Triplets | No
     steps = costs.MAX_BLOCKS - 1 if settings.keeps_blocks else 1
     space = SearchSpace(A)
     space.grow(recondition(space.grow(settings.test_matrix(A, width))))
-    for _ in range(MAX_ITERATIONS // steps):
+    widest = min(_MOST_WIDENING * width, min(A.shape) // (costs.MAX_BLOCKS + 1))
+    for cycle in range(1, MAX_ITERATIONS // steps + 1):
         best = space.triplets(2 * width if settings.keeps_blocks else width)
         space.Q, space.Z = best.U, best.V * best.S[..., None, :]
         V = best.V[..., :width]
@@ -68,6 +73,8 @@ def converged_triplets(A: Operator, k: int, settings: Settings) -> Triplets | No
         missing = shortfall(best.S, column_norms(cross(Z, V)), k)
         if missing <= 1:
             break
+        if cycle * steps % _PATIENCE < steps and (more := min(width, widest - width)):
+            Z, width = side_by_side(Z, space.grow(settings.test_matrix(A, more))), width + more
         for _ in range(steps - 1):
             Z = space.grow(recondition(Z))
     else:

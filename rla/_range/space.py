@@ -1,5 +1,7 @@
 """A QB factorisation that grows block by block, and forgets nothing it has paid for."""
 
+import math
+
 from rla._common import Array
 from rla._kernels.basics import combine, side_by_side
 from rla._kernels.qr import extend_basis, orthonormalize, recondition
@@ -20,6 +22,8 @@ class SearchSpace:
 
     def __init__(self, A: Operator, *, loose: bool = False) -> None:
         self.A, self._loose = A, loose
+        # Turning the vectors by this angle moves the values by less than a rounding.
+        self._angle = math.sqrt(A.backend.eps(A.dtype)) / 10
 
     @property
     def width(self) -> int:
@@ -51,14 +55,14 @@ class SearchSpace:
 
     def restart(self, width: int) -> None:
         """Shrink the space to its best `width` directions."""
-        self.keep(right_singular_pairs(self.Z, width)[1][..., :width])
+        self.keep(right_singular_pairs(self.Z, width, self._angle)[1][..., :width])
 
     def triplets(self, k: int) -> Triplets:
         """Return the k leading triplets of QB."""
         Z, C = self.Z, None
         if k < self.width:
             # The first value left out must be sound too, or what is left out is not least.
-            C = right_singular_pairs(Z, k + 1)[1][..., :k]
+            C = right_singular_pairs(Z, k + 1, self._angle)[1][..., :k]
             Z = combine(Z, C)
         V, S, W = thin_svd(Z)
         return Triplets(combine(self.Q, W if C is None else combine(C, W)), S, V)

@@ -1,5 +1,6 @@
 """Shims for what the Array API leaves out. Nothing in this package is public."""
 
+import contextlib
 import functools
 import sys
 from typing import Any
@@ -28,6 +29,11 @@ def backend_of(array: Array) -> Backend:
         return CuPyBackend(array.device)
     # Not cached: JAX gains and loses float64 with its configuration.
     return Backend(compat.array_namespace(array), compat.device(array))
+
+
+def scope_of(array: Array) -> contextlib.AbstractContextManager[Any]:
+    """Return the context in which to compute with a dense array."""
+    return backend_of(array).scope()
 
 
 def is_loaded_type(data: Any, module: str, *names: str) -> bool:

@@ -78,6 +78,8 @@ class TorchBackend(Backend):
     def from_host(self, x: Array, dtype: DType | None = None) -> Array:
         # Cast first: the device may lack the host's dtype.
         tensor = torch.from_numpy(np.array(x, dtype=x.dtype.newbyteorder("="), order="C"))
+        if dtype is None and x.dtype.kind in "fc" and not self.has_double:
+            dtype = self.single(tensor.dtype)
         return tensor.to(dtype or tensor.dtype).to(self.device)
 
     def to_host(self, x: Array) -> np.ndarray:

@@ -8,10 +8,8 @@ import torch
 from torch import Tensor
 
 from rla._pca import rpca
+from rla._pca_result import above_noise
 from rla._streaming import StreamingSVD
-
-# A standard deviation under this many roundings of the largest is the arithmetic's own noise.
-_ROUNDINGS = 16
 
 
 class Fit(NamedTuple):
@@ -27,7 +25,7 @@ def fit_tensor(data: Tensor, k: int, **options: Any) -> Fit:
     # With the scores computed, sdev is exactly theirs, so whitening gives unit variance.
     pca = rpca(rows, k, scale=False, retx=True, **options)
     fit = Fit(pca.center, pca.rotation.mH, pca.sdev)
-    return _without_noise(fit, len(rows), _rounding(rows))
+    return _without_noise(fit, len(rows), _eps(rows))
 
 
 def fit_batches(batches: Any, k: int, rng: Any) -> Fit:
@@ -37,11 +35,11 @@ def fit_batches(batches: Any, k: int, rng: Any) -> Fit:
             f"data must be a tensor or an iterable of batches, but got a {type(batches).__name__}. "
             "Convert an array with torch.as_tensor."
         )
-    stream, rounding = StreamingSVD(k, center=True, rng=rng), 0.0
+    stream, eps = StreamingSVD(k, center=True, rng=rng), 0.0
     for batch in batches:
         rows = _as_rows(_inputs_of(batch))
         stream.update(rows)
-        rounding = max(rounding, _rounding(rows))
+        eps = max(eps, _eps(rows))
     if stream.n_rows < max(k, 2):
         raise ValueError(
             f"PCA with k={k} needs at least {max(k, 2)} rows, but the batches held "
@@ -49,7 +47,7 @@ def fit_batches(batches: Any, k: int, rng: Any) -> Fit:
         )
     _, S, Vh = stream.result()
     fit = Fit(stream.mean, Vh, S / math.sqrt(stream.n_rows - 1))
-    return _without_noise(fit, stream.n_rows, rounding)
+    return _without_noise(fit, stream.n_rows, eps)
 
 
 def _is_iterable(value: Any) -> bool:
@@ -73,20 +71,11 @@ def _as_rows(data: Tensor) -> Tensor:
     return data if data.ndim == 2 else data.reshape(math.prod(data.shape[:-1]), data.shape[-1])
 
 
-def _rounding(data: Tensor) -> float:
-    """Return the largest relative error of a stored entry."""
-    return torch.finfo(data.dtype).eps / 2 if data.is_floating_point() or data.is_complex() else 0.0
+def _eps(data: Tensor) -> float:
+    return torch.finfo(data.dtype).eps if data.is_floating_point() or data.is_complex() else 0.0
 
 
-def _without_noise(fit: Fit, n_rows: int, rounding: float) -> Fit:
-    """Zero each deviation that rounding alone could explain, that of half-precision data too."""
-    mean, components, sdev = fit
-    weights, eps = components.abs(), torch.finfo(sdev.dtype).eps
-    unit = torch.maximum(sdev[0], mean.abs().max()).clamp(min=torch.finfo(sdev.dtype).tiny)
-    spread = (weights * (sdev / unit)[:, None]).norm(dim=0)
-    # A constant column has a rounded value, but no noise.
-    entries = torch.where(spread > 0, torch.hypot(spread, mean.abs() / unit), 0.0)
-    # With few rows, the leading directions of pure noise stand out by this factor.
-    standing_out = 1 + math.sqrt(len(mean) / n_rows)
-    stored = max(rounding, eps / 2) * standing_out * (weights * entries).norm(dim=1) * unit
-    return fit._replace(sdev=torch.where(sdev > stored + _ROUNDINGS * eps * sdev[0], sdev, 0.0))
+def _without_noise(fit: Fit, n_rows: int, stored_eps: float) -> Fit:
+    """Zero each deviation that rounding alone could explain."""
+    real = above_noise(fit.sdev, fit.components.mT, fit.mean.abs(), n_rows, stored_eps)
+    return fit._replace(sdev=torch.where(real, fit.sdev, 0.0))

@@ -1,0 +1,111 @@
+"""Input as users hold it gives the clean array's result, and is never changed."""
+
+import copy
+import warnings
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+import scipy.sparse
+import scipy.sparse.linalg
+import torch
+
+import rla
+from tests.contracts.functions import FUNCTIONS, accuracy, every_function, rank_three, rebuilt
+from tests.matrices import relative, with_spectrum
+
+
+def read_only(A):
+    A = A.copy()
+    A.flags.writeable = False
+    return A
+
+
+def unaligned(A):
+    buffer = np.zeros(A.nbytes + 1, np.uint8)[1:].view(A.dtype).reshape(A.shape)
+    buffer[...] = A
+    return buffer
+
+
+def quietly(convert):
+    def converted(A):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return convert(A)
+
+    return converted
+
+
+def with_duplicates(A):
+    halves = scipy.sparse.csr_array(np.hstack([A / 4, 3 * A / 4]))
+    return scipy.sparse.csr_array(
+        (halves.data, halves.indices % A.shape[1], halves.indptr), A.shape
+    )
+
+
+FORMS = {
+    "fortran": np.asfortranarray,
+    "strided": lambda A: A.repeat(2, 0).repeat(3, 1)[::2, ::3],
+    "reversed": lambda A: A[::-1, ::-1].copy()[::-1, ::-1],
+    "read-only": read_only,
+    "unaligned": unaligned,
+    "big-endian": lambda A: A.astype(">f8"),
+    "long-double": lambda A: A.astype(np.longdouble),
+    "objects": lambda A: A.astype(object),
+    "lists": np.ndarray.tolist,
+    "matrix": quietly(np.matrix),
+    "unmasked": lambda A: np.ma.array(A, mask=False),
+    "pandas": pd.DataFrame,
+    "nullable": lambda A: pd.DataFrame(A).astype("Float64"),
+    "polars": lambda A: pl.DataFrame(A, orient="row"),
+    "operator": scipy.sparse.linalg.aslinearoperator,
+    "duplicates": with_duplicates,
+    "csr_matrix": scipy.sparse.csr_matrix,
+    "torch-strided": lambda A: torch.tensor(A.repeat(2, 0).repeat(3, 1))[::2, ::3],
+    "torch-csr": quietly(lambda A: torch.tensor(A).to_sparse_csr()),
+    "torch-csc": quietly(lambda A: torch.tensor(A).to_sparse_csc()),
+} | {
+    form: quietly(getattr(scipy.sparse, f"{form}_array"))
+    for form in ("csr", "csc", "coo", "bsr", "lil", "dok", "dia")
+}
+
+
+def buffers(given):
+    if scipy.sparse.issparse(given) and given.format in ("csr", "csc"):
+        return [given.data, given.indices, given.indptr]
+    return [given] if isinstance(given, np.ndarray) else []
+
+
+@every_function
+@pytest.mark.parametrize("form", FORMS)
+def test_forms(name, form):
+    A = rank_three(name, shape=(70, 60))
+    given = FORMS[form](A)
+    before = copy.deepcopy(buffers(given))
+    result = FUNCTIONS[name](given, 3, rng=0)
+    assert relative(rebuilt(name, result, A), A) < accuracy(name, float)
+    assert all(map(np.array_equal, before, buffers(given)))
+
+
+@pytest.mark.parametrize("form", ["fortran", "strided", "reversed", "big-endian", "pandas"])
+@pytest.mark.parametrize("shape", [(1500, 400), (400, 1500)])
+def test_large_forms_take_the_same_route_through_many_tiles(form, shape):
+    A = with_spectrum(*shape, 1 / np.arange(1, 401) ** 0.5)
+    for ours, clean in zip(rla.rsvd(FORMS[form](A), 8, rng=0), rla.rsvd(A, 8, rng=0), strict=True):
+        np.testing.assert_allclose(ours, clean, atol=1e-5)
+
+
+def test_a_lazily_conjugated_tensor_is_read_as_conjugated():
+    A = rank_three("rsvd", complex)
+    result = rla.rsvd(torch.tensor(A).conj(), 3, rng=0)
+    assert relative((result.U.numpy() * result.S.numpy()) @ result.Vh.numpy(), A.conj()) < 1e-13
+
+
+def test_an_operator_may_return_or_overwrite_its_argument():
+    def halve(X):
+        X *= 0.5
+        return X
+
+    A = scipy.sparse.linalg.LinearOperator((200, 200), halve, halve, halve, float, halve)
+    np.testing.assert_allclose(rla.rsvd(A, 3, rng=0).S, 0.5)

@@ -1,0 +1,115 @@
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+
+import rla
+from tests.matrices import corrupted, relative
+
+L0 = np.outer(1.0 + np.arange(20) % 3, 1 + np.arange(20) % 2)
+M = L0.copy()
+M[np.arange(0, 20, 2), (7 * np.arange(0, 20, 2) + 3) % 20] += 10
+
+
+@pytest.mark.parametrize("factor", [1e-6, 1, 1e6])
+@pytest.mark.parametrize("copies", [1, 6])
+@pytest.mark.parametrize("rand", [True, False])
+def test_recovery_at_any_scale(library, factor, copies, rand):
+    A = np.tile(M, (copies, copies)) if copies == 1 else np.tile(L0, (copies, copies))
+    if copies > 1:
+        A[np.arange(120), (7 * np.arange(120) + 3) % 120] += 10
+    result = rla.rrpca(library.array((A * factor).astype("float32")), rand=rand, rng=0)
+    assert (result.converged, result.rank) == (True, 1)
+    assert relative(library.numpy(result.L) / factor, np.tile(L0, (copies, copies))) < 1e-4
+
+
+GAPS = {
+    "nan": lambda A, gaps: (np.where(gaps, np.nan, A), None),
+    "masked": lambda A, gaps: (np.ma.array(np.where(gaps, 1e9, A), mask=gaps), None),
+    "mask": lambda A, gaps: (np.where(gaps, np.inf, A), ~gaps),
+    "mask of ones": lambda A, gaps: (np.where(gaps, 1e9, A), 1 - gaps),
+    "frame": lambda A, gaps: (pd.DataFrame(A).astype("Float64").mask(gaps), None),
+    "sparse": lambda A, gaps: (scipy.sparse.csr_array(np.where(gaps, np.nan, A)), None),
+}
+
+
+@pytest.mark.parametrize("form", GAPS)
+def test_missing_entries_are_filled(form):
+    A, mask = GAPS[form](M, np.eye(20, dtype=bool))
+    result = rla.rrpca(A, mask=mask, rng=0)
+    assert relative(result.L, L0) < 1e-4
+    assert not result.S.diagonal().any()
+
+
+@pytest.mark.parametrize("missing", [0.3, 0.6])
+def test_many_missing_entries(library, missing):
+    A, L = corrupted(300, 5, 0.05, size=50)
+    A[np.random.default_rng(1).random(A.shape) < missing] = np.nan
+    result = rla.rrpca(library.array(A.astype("float32")), rng=0)
+    assert relative(library.numpy(result.L), L) < 1e-3
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64", "complex128"])
+@pytest.mark.parametrize("rand", [True, False])
+def test_recovery_experiment_of_the_paper(dtype, rand):
+    A, L = corrupted(300, 5, 0.2)
+    phase = 1j if dtype == "complex128" else 1
+    result = rla.rrpca((A * phase).astype(dtype), rand=rand, rng=0)
+    assert relative(result.L, L * phase) < 3e-4
+    assert (result.rank, result.converged, result.n_iter) == (5, True, len(result.residuals))
+    assert relative(result.reconstruct(), A * phase) == pytest.approx(
+        result.residuals[-1], rel=0.01
+    )
+    assert np.count_nonzero(np.abs(result.S) > 0.1) == pytest.approx(0.2 * 300**2, rel=0.02)
+
+
+@pytest.mark.parametrize("shape", [(400, 100), (100, 400)])
+@pytest.mark.parametrize("rank", [2, 30])
+def test_randomized_and_deterministic_routes_agree(shape, rank):
+    A = corrupted(400, rank, 0.05, size=20)[0][: shape[0], : shape[1]]
+    ours, exact = rla.rrpca(A, rng=0), rla.rrpca(A, rand=False)
+    assert relative(ours.L, exact.L) < (1e-4 if rank == 2 else 0.05)
+
+
+def test_a_tight_tolerance_is_reached():
+    A, L = corrupted(200, 4, 0.05)
+    assert relative(rla.rrpca(A, tol=1e-12, maxiter=100, rng=0).L, L) < 1e-9
+
+
+def test_a_small_weight_leaves_no_low_rank_part():
+    result = rla.rrpca(M, lam=1e-3)
+    assert result.rank == 0
+    assert not result.L.any()
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_noisy_twos_of_the_paper(paper_data, dtype):
+    noisy, clean = paper_data.noisy_twos()
+    result = rla.rrpca(noisy.astype(dtype), rng=0)
+    assert result.converged
+    assert relative(result.L, clean) == pytest.approx(0.329, abs=0.003)
+    assert result.rank == pytest.approx(232, abs=10)
+
+
+def test_stopping_early_warns_at_the_callers_line(capsys):
+    with pytest.warns(rla.ConvergenceWarning, match="maxiter=2") as caught:
+        result = rla.rrpca(M, maxiter=2, progress=True)
+    assert caught[0].filename == __file__
+    assert (result.converged, result.n_iter) == (False, 2)
+    shown = capsys.readouterr().err
+    assert "rank=" in shown
+    assert "residual=" in shown
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"mask": np.ones((20, 3), bool)}, "mask must have the shape"),
+        ({"mask": np.full((20, 20), 0.5)}, "True or 1"),
+        ({"mask": np.zeros((20, 20), bool)}, "no observed entry"),
+        ({"lam": 0}, "lam=0"),
+    ],
+)
+def test_bad_arguments(options, message):
+    with pytest.raises(ValueError, match=message):
+        rla.rrpca(M, **options)

@@ -1,0 +1,158 @@
+"""What is particular to CuPy, and proof that its stand-in catches the faults it is there for."""
+
+import pickle
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+import rla
+from rla.backends import backend_of
+from tests import matrices
+from tests.matrices import relative
+
+# Its second leading minor is negative.
+INDEFINITE = np.array([[1.0, 2], [2, 1]])
+
+
+@pytest.fixture
+def cupy():
+    return pytest.importorskip("cupy")
+
+
+@pytest.fixture
+def sparse():
+    return pytest.importorskip("cupyx.scipy.sparse")
+
+
+def on_other_device(cupy):
+    with cupy.cuda.Device(1):
+        return cupy.eye(2)
+
+
+FAULTS = {
+    "conversion to NumPy": (TypeError, "Implicit", lambda cp: np.asarray(cp.eye(2))),
+    "NumPy on the left": (TypeError, "Unsupported", lambda cp: np.eye(2) @ cp.eye(2)),
+    "NumPy on the right": (TypeError, "Unsupported", lambda cp: cp.eye(2) + np.eye(2)),
+    "NumPy in a list": (TypeError, "Unsupported", lambda cp: cp.stack([cp.eye(2), np.eye(2)])),
+    "another device": (ValueError, "is current", lambda cp: on_other_device(cp) * 2),
+    "half precision": (TypeError, "float16", lambda cp: cp.linalg.qr(cp.eye(2, dtype="f2"))),
+    "NumPy's function": (AttributeError, "svdvals", lambda cp: cp.linalg.svdvals),
+    "NumPy's keyword": (TypeError, "stable", lambda cp: cp.argsort(cp.ones(2), stable=True)),
+    "NumPy's ufunc keyword": (TypeError, "where", lambda cp: cp.sqrt(cp.ones(2), where=True)),
+    "NumPy's method keyword": (TypeError, "initial", lambda cp: cp.ones(2).sum(initial=0)),
+    "NumPy's sampler": (AttributeError, "normal", lambda cp: cp.random.default_rng().normal),
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_the_stand_in_refuses(cupy, fault):
+    error, message, commit = FAULTS[fault]
+    with pytest.raises(error, match=message):
+        commit(cupy)
+
+
+def test_the_stand_in_refuses_a_keyword_that_only_scipy_has(cupy):
+    from cupyx.scipy.linalg import lu
+
+    with pytest.raises(TypeError, match="p_indices"):
+        lu(cupy.eye(2), p_indices=True)
+
+
+def test_the_stand_in_reduces_to_arrays_and_allocates_on_the_current_device(cupy):
+    import array_api_compat.cupy as xp
+
+    assert isinstance(cupy.sum(cupy.ones(3)), cupy.ndarray)
+    assert xp.zeros(3, device=cupy.cuda.Device(1)).device.id == 0
+
+
+def test_the_stand_in_hides_a_failed_cholesky_unless_asked(cupy):
+    import cupyx
+
+    assert np.isfinite(cupy.linalg.cholesky(cupy.asarray(INDEFINITE)).get()).all()
+    with cupyx.errstate(linalg="raise"), pytest.raises(np.linalg.LinAlgError):
+        cupy.linalg.cholesky(cupy.asarray(INDEFINITE))
+
+
+@pytest.mark.parametrize("users_setting", ["ignore", "raise"])
+def test_a_failed_cholesky_marks_its_own_member_only(cupy, users_setting):
+    import cupyx
+
+    H = cupy.asarray(np.stack([INDEFINITE, [[4, 2], [2, 2]]]))
+    backend = backend_of(H)
+    with cupyx.errstate(linalg=users_setting), backend.scope():
+        failed, R = backend.cholesky(H).get()
+    assert np.isnan(failed).all()
+    assert R.tolist() == [[2, 1], [0, 1]]
+
+
+def with_duplicates(sparse):
+    """Return diag(3, 4), with the 3 stored in two parts."""
+    parts = ([1.0, 2, 4], [0, 0, 1], [0, 2, 3])
+    return sparse.csr_matrix(scipy.sparse.csr_matrix(parts, shape=(2, 2)))
+
+
+def test_the_stand_in_rewrites_a_matrix_in_its_product(cupy, sparse):
+    A = with_duplicates(sparse)
+    assert (A @ cupy.eye(2)).flags.f_contiguous
+    assert A.data.tolist() == [3, 4]
+
+
+def test_duplicates_are_summed_and_left_as_they_were(sparse):
+    A = with_duplicates(sparse)
+    assert relative(rla.rsvd(A, 2, rng=0).S.get(), [4, 3]) < 1e-14
+    assert relative(rla.rpca(A, 1, rng=0).scale.get(), np.array([3, 4]) / 2**0.5) < 1e-14
+    assert A.data.tolist() == [1, 2, 4]
+
+
+@pytest.mark.parametrize("kind", ["matrix", "array"])
+@pytest.mark.parametrize("layout", ["csr", "csc", "coo"])
+def test_every_sparse_class_gives_sparse_columns(sparse, layout, kind):
+    dense = np.kron(np.eye(3), np.ones((20, 15))).astype(bool)
+    result = rla.rid(getattr(sparse, f"{layout}_{kind}")(scipy.sparse.coo_array(dense)), 3, rng=0)
+    assert isinstance(result.C, getattr(sparse, f"sp{kind}"))
+    assert relative(result.reconstruct().get(), dense) < 1e-14
+
+
+def test_a_sparse_matrix_with_no_entries(sparse):
+    pca = rla.rpca(sparse.csr_matrix(scipy.sparse.csr_matrix((50, 40))), 2, rng=0)
+    assert pca.eigvals.tolist() == [0, 0]
+
+
+def test_a_step_too_large_for_the_device_is_refused(sparse):
+    A = sparse.csr_matrix(scipy.sparse.eye(100_000, format="csr"))
+    with pytest.raises(MemoryError, match="there are 16 GiB"):
+        rla.rrpca(A)
+
+
+def test_a_cupy_generator_is_the_source_of_randomness(cupy):
+    A = cupy.asarray(matrices.gaussian((60, 50), np.random.default_rng(0)))
+    first, again, other = (
+        rla.rqb(A, 3, q=0, sdist="unif", rng=cupy.random.default_rng(seed)).Q.get()
+        for seed in (0, 0, 1)
+    )
+    assert np.array_equal(first, again)
+    assert relative(other, first) > 0.1
+
+
+def test_a_seed_gives_what_it_gives_on_numpy(cupy):
+    A = matrices.gaussian((200, 180), np.random.default_rng(0))
+    found = rla.rsvd(cupy.asarray(A), 3, method="subspace", rng=5)
+    assert relative(found.Vh.get(), rla.rsvd(A, 3, method="subspace", rng=5).Vh) < 1e-10
+
+
+@pytest.mark.parametrize("view", [np.s_[::2, ::2], np.s_[::-1]], ids=["strided", "reversed"])
+def test_views(cupy, view):
+    A = matrices.halving(120, 80)
+    S = rla.rsvd(cupy.asarray(A)[view], 3, rng=0).S
+    assert relative(S.get(), np.linalg.svd(A[view], compute_uv=False)[:3]) < 1e-10
+
+
+def test_a_fit_moves_between_the_device_and_the_host(library):
+    A = matrices.halving()
+    expected = rla.rpca(A, 3, whiten=True, rng=0)
+    pca = rla.rpca(library.array(A), 3, whiten=True, center=A.mean(axis=0), rng=0)
+    assert relative(pca.transform(A), expected.x) < 1e-8
+    assert relative(pca.inverse_transform(expected.x), expected.reconstruct()) < 1e-8
+    assert relative(library.numpy(expected.transform(library.array(A))), expected.x) < 1e-8
+    assert relative(pickle.loads(pickle.dumps(pca)).x.get(), expected.x) < 1e-8

@@ -1,0 +1,54 @@
+"""Each imitated device changes its process for good, so its cases run in one of their own."""
+
+import importlib.util
+import os
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.devices.line_tracer import LineTracer
+
+needs_cupy = pytest.mark.skipif(
+    importlib.util.find_spec("cupy") is None, reason="The stand-in needs CuPy's signatures."
+)
+
+
+def assert_passes(plugin, *arguments):
+    command = [sys.executable, "-m", "pytest", "-q", "--tb=short", "-rf", "-p", "no:cacheprovider"]
+    run = subprocess.run(
+        [*command, "-p", f"tests.devices.{plugin}", *arguments],
+        cwd=Path(__file__).parents[2],
+        env={**os.environ, "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"},
+        capture_output=True,
+        text=True,
+    )
+    assert run.returncode == 0, run.stdout[-20_000:] + run.stderr
+
+
+@needs_cupy
+def test_every_function_and_every_line_on_a_cupy_device_that_is_not_current():
+    cases = ("tests/devices/function_cases.py", "tests/devices/cupy_cases.py")
+    assert_passes("cupy_plugin", *cases, "--on=cupy:1", "--require-every-line")
+
+
+@needs_cupy
+def test_the_contracts_on_cupy():
+    # The two iterations would double the time, and the test above runs them.
+    chosen = "cupy and not complete and not rrpca"
+    assert_passes("cupy_plugin", "tests/contracts", "--on=cupy", "-k", chosen)
+
+
+def test_every_function_and_its_waits_on_a_torch_device_with_and_without_the_gaps_of_mps():
+    cases = ("tests/devices/function_cases.py", "tests/devices/torch_cases.py")
+    assert_passes("torch_plugin", *cases, "--on=sim,sim-mps")
+
+
+def test_the_tracer_names_the_line_that_did_not_run(tmp_path):
+    path = tmp_path / "sign.py"
+    path.write_text("def sign(x):\n    if x < 0:\n        return -1\n    return 1\nsign(2)\n")
+    with LineTracer([path]) as tracer:
+        runpy.run_path(str(path))
+    assert tracer.missed() == [f"{path}:3"]

@@ -1,0 +1,217 @@
+"""How often the host waits for a torch device, and proof that the simulator notices."""
+
+import functools
+import io
+import threading
+from itertools import product
+
+import numpy as np
+import pytest
+import torch
+
+import rla
+from rla._kernels.pivoted_qr import pivoted_qr
+from tests import matrices
+from tests.devices import simulated_torch
+from tests.matrices import relative
+
+MOST_WAITS = 20
+MOST_WAITS_PER_ITERATION = 6
+
+SPECTRA = {
+    "slow": lambda i: (1 + i) ** -0.5,
+    "steep": lambda i: 0.5**i,
+    "rank 3": lambda i: 1.0 * (i < 3),
+    "zero": lambda i: 0.0 * i,
+}
+
+
+def to_device(x):
+    return torch.as_tensor(x).to(simulated_torch.device())
+
+
+@functools.cache
+def host_matrix(shape, spectrum):
+    return matrices.with_spectrum(*shape, SPECTRA[spectrum](np.arange(min(shape))))
+
+
+WAITING = {
+    "float": lambda x: float(x[0, 0]),
+    "if": lambda x: bool(x.sum() > 0),
+    "to the host": lambda x: x.cpu(),
+    "to the device": lambda x: torch.ones(2).to(x.device),
+    "a literal": lambda x: torch.tensor([1.0, 2.0], device=x.device),
+    "an index from the host": lambda x: x[torch.arange(2)],
+    "a mask": lambda x: x[x > 0],
+    "svd": lambda x: torch.linalg.svd(x),
+    "eigh": lambda x: torch.linalg.eigh(x),
+    "a checked status": lambda x: torch.linalg.cholesky(x),
+}
+
+
+@pytest.mark.parametrize("wait", WAITING)
+def test_the_simulator_counts(simulator, wait):
+    x = to_device(np.eye(3))
+    with simulator.waits() as waits:
+        torch.linalg.cholesky_ex(x @ x + 1)
+        assert not waits
+        WAITING[wait](x)
+    assert len(waits) == 1
+
+
+def test_the_simulator_refuses_to_mix_with_the_host():
+    x = to_device(np.eye(3))
+    with pytest.raises(RuntimeError, match="both the device and the CPU"):
+        x @ torch.eye(3, dtype=x.dtype)
+    with pytest.raises(RuntimeError, match="cannot draw on the device"):
+        torch.randn(3, generator=torch.Generator(), device=x.device)
+    with pytest.raises((RuntimeError, TypeError), match="numpy"):
+        np.asarray(x)
+
+
+def test_the_simulator_can_lack_what_mps_lacks():
+    x = to_device(torch.eye(3))
+    for simulated, error in [
+        (x.double, TypeError),
+        (lambda: torch.linalg.eigh(x), NotImplementedError),
+        (lambda: torch.linalg.svdvals(x), NotImplementedError),
+    ]:
+        with simulated_torch.Simulator(like_mps=True), pytest.raises(error, match="MPS has no"):
+            simulated()
+
+
+@pytest.mark.parametrize("shape", [(120, 80), (1000, 600), (600, 1000)], ids=str)
+@pytest.mark.parametrize("spectrum", SPECTRA)
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_the_host_seldom_waits(simulator, shape, spectrum, dtype):
+    A = to_device(host_matrix(shape, spectrum).astype(dtype))
+    counts = {}
+    for decompose, k in [*product([rla.rsvd, rla.rpca], [5, 60]), (rla.rid, 5), (rla.rcur, 24)]:
+        with simulator.waits() as waits:
+            decompose(A, k, rng=0)
+        counts[decompose.__name__, k] = len(waits)
+    assert max(counts.values()) <= MOST_WAITS, counts
+
+
+def test_pivoted_qr_never_waits(simulator):
+    B = to_device(host_matrix((120, 80), "steep").T)
+    with simulator.waits() as waits:
+        pivots, _ = pivoted_qr(B, 30)
+    assert waits == []
+    assert pivots.tolist() == pivoted_qr(host_matrix((120, 80), "steep").T, 30)[0].tolist()
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("n", [60, 600])
+def test_rrpca_waits_a_few_times_in_each_iteration(simulator, n, dtype):
+    A = to_device(matrices.corrupted(n, 3, 0.05)[0].astype(dtype))
+
+    def run(tol):
+        with simulator.waits() as waits:
+            iterations = rla.rrpca(A, tol=tol, rng=0).n_iter
+        return np.array([len(waits), iterations])
+
+    first = run(0.5)
+    more_waits, more_iterations = run(1e-3) - first
+    assert first[0] <= MOST_WAITS + MOST_WAITS_PER_ITERATION * first[1]
+    assert more_iterations >= 3
+    assert more_waits <= MOST_WAITS_PER_ITERATION * more_iterations
+
+
+FUNCTIONS = {
+    "rsvd": lambda A: rla.rsvd(A, 5, rng=0).reconstruct(),
+    "tol": lambda A: rla.rsvd(A, tol=0.1, rng=0),
+    "converged": lambda A: rla.rsvd(A, 5, q="auto", rng=0),
+    "rqb": lambda A: rla.rqb(A, 5, rng=0),
+    "rpca": lambda A: (pca := rla.rpca(A, 5, rng=0)).inverse_transform(pca.transform(A)),
+    "rrpca": lambda A: rla.rrpca(A, tol=0.3, rng=0),
+    "rid": lambda A: rla.rid(A, 5, rng=0),
+    "rcur": lambda A: rla.rcur(A, 5, rng=0),
+    "reigh": lambda A: rla.reigh(A, 5, rng=0),
+    "complete": lambda A: rla.complete(A, 2, tol=0.3, rng=0),
+    "estimate_error": lambda A: rla.estimate_error(A, rla.rsvd(A, 5, rng=0), rng=0),
+    "stream": lambda A: rla.StreamingSVD(5, center=True, rng=0).update(A).result(),
+}
+
+
+@functools.cache
+def hermitian(n):
+    return matrices.hermitian(n, 0.5 ** np.arange(30), np.float32)
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_nothing_larger_than_a_sketch_leaves_or_reaches_the_device(simulator, name):
+    A = to_device(hermitian(600))
+    with simulator.waits() as waits:
+        FUNCTIONS[name](A)
+    assert 0 < max(wait.entries for wait in waits) <= 600 * 64
+
+
+@pytest.mark.parametrize("name", ["rsvd", "rpca", "rrpca", "complete"])
+def test_cache_blocking_and_threads_are_off(simulator, monkeypatch, name):
+    # Work in cache-sized tiles would take more operations on a larger matrix.
+    monkeypatch.setattr(threading.Thread, "start", lambda _: pytest.fail("A thread started."))
+    counts = []
+    for n in (700, 1400):
+        A = to_device(hermitian(n)).half()
+        with simulator.operations() as operations:
+            FUNCTIONS[name](A)
+        counts.append(len(operations))
+    assert counts[1] <= 1.1 * counts[0]
+
+
+def test_a_generator_on_the_cpu_serves_the_device(library):
+    A = torch.from_numpy(matrices.gaussian((200, 180), np.random.default_rng(0))).float()
+    found, expected = (
+        rla.rsvd(B, 3, method="subspace", rng=torch.Generator().manual_seed(0)).S
+        for B in (to_device(A), A)
+    )
+    assert relative(library.numpy(found), expected.numpy()) < 1e-5
+
+
+@pytest.mark.parametrize("decompose", [rla.rsvd, rla.rpca])
+def test_gradients_stay_on_the_device(library, decompose):
+    host = torch.from_numpy(matrices.halving(dtype=np.float32))
+    gradients = []
+    for A in (to_device(host).requires_grad_(), host.clone().requires_grad_()):
+        with torch.autograd.set_multithreading_enabled(False):
+            decompose(A, 3, rng=0).reconstruct().sin().sum().backward()
+        gradients.append(A.grad)
+    assert relative(library.numpy(gradients[0]), gradients[1].numpy()) < 1e-4
+
+
+@pytest.mark.parametrize("whiten", [False, "zca"])
+@pytest.mark.parametrize("batches", [False, True])
+def test_the_pca_module_never_waits_once_fitted(simulator, library, whiten, batches):
+    host = torch.from_numpy(matrices.halving(dtype=np.float32))
+    A = to_device(host)
+    module = rla.nn.PCA(3, whiten=whiten, rng=0).fit(A.split(25) if batches else A)
+    with simulator.waits() as waits:
+        rebuilt = module.inverse(module(A))
+    assert waits == []
+    U, S, Vh = np.linalg.svd((host - host.mean(0)).numpy(), full_matrices=False)
+    assert relative(library.numpy(rebuilt), U[:, :3] * S[:3] @ Vh[:3] + host.mean(0).numpy()) < 1e-4
+
+
+def test_a_low_rank_layer_stays_on_the_device(library):
+    weight = matrices.with_spectrum(50, 40, [2, 1], np.float32)
+    layer = torch.nn.Linear(40, 50, bias=False, device="meta")
+    layer.weight = torch.nn.Parameter(to_device(weight))
+    thin = rla.nn.low_rank_linear(layer, 2, rng=0)
+    assert relative(library.numpy(thin(to_device(torch.eye(40)))), weight.T) < 1e-5
+
+
+@pytest.mark.parametrize("plot", ["scree", "individuals", "correlations", "biplot"])
+def test_plots_show_what_they_show_for_the_cpu(plot):
+    from matplotlib.figure import Figure
+
+    def picture(place):
+        # The same numbers on both sides, so that the pictures can be equal.
+        fields = vars(rla.rpca(torch.from_numpy(matrices.halving(30, 4)), 3, rng=0))
+        placed = {name: place(x) if torch.is_tensor(x) else x for name, x in fields.items()}
+        figure, pixels = Figure((3, 3)), io.BytesIO()
+        getattr(rla.plot, plot)(rla.PCAResult(**placed), ax=figure.subplots())
+        figure.savefig(pixels, format="raw", dpi=40)
+        return pixels.getvalue()
+
+    assert picture(to_device) == picture(torch.clone)

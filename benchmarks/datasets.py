@@ -1,4 +1,4 @@
-"""The paper's two data sets, read from the folder that ``RLA_DATA`` names."""
+"""The matrices of the benchmarks. The paper's are read from the folder that ``RLA_DATA`` names."""
 
 import functools
 import os
@@ -6,6 +6,8 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import scipy.fft
+import scipy.sparse
 
 WHERE_TO_GET = (
     "Set RLA_DATA to a folder that holds tiger.RData and digits.RData. They are in the data "
@@ -47,3 +49,27 @@ def noisy_twos() -> tuple[np.ndarray, np.ndarray]:
     clean, rng = pixels[labels == 2], np.random.default_rng(0)
     noise = (rng.random(clean.shape) < 0.1) * rng.uniform(0, 255, clean.shape)
     return np.minimum(clean + noise, 255), clean
+
+
+def low_rank(m: int, n: int, rank: int = 200) -> tuple[np.ndarray, np.ndarray]:
+    """Return the paper's product of two Gaussian factors, and its singular values."""
+    rng = np.random.default_rng(0)
+    left, right = rng.standard_normal((m, rank)), rng.standard_normal((n, rank))
+    core = np.linalg.qr(left, mode="r") @ np.linalg.qr(right, mode="r").T
+    return left @ right.T, np.linalg.svd(core, compute_uv=False)
+
+
+def slowly_falling(m: int, n: int, dtype: str = "float64", seed: int = 0) -> np.ndarray:
+    """Return a matrix whose i-th singular value is about 1 / sqrt(i), with no special axes."""
+    short = min(m, n)
+    A = np.random.default_rng(seed).standard_normal((max(m, n), short), dtype=dtype)
+    A *= (np.arange(1, short + 1) ** -0.5).astype(dtype)
+    A = scipy.fft.dct(A, norm="ortho", overwrite_x=True)
+    return A if m >= n else np.ascontiguousarray(A.T)
+
+
+def sparse() -> scipy.sparse.csr_array:
+    """Return the paper's 10000×5000 matrix with 5% non-zeros."""
+    rng = np.random.default_rng(0)
+    options = {"density": 0.05, "format": "csr", "rng": rng, "data_sampler": rng.standard_normal}
+    return scipy.sparse.random_array((10_000, 5000), **options)

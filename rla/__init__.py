@@ -4,9 +4,8 @@
 scikit-learn and PyTorch.
 """
 
-import importlib
-from types import ModuleType
-from typing import TYPE_CHECKING
+import importlib as _importlib
+import typing as _typing
 
 from rla._common import ConvergenceWarning
 from rla._completion import complete
@@ -21,7 +20,7 @@ from rla._streaming import StreamingSVD
 from rla._summary import PCASummary
 from rla._svd import rqb, rsvd
 
-if TYPE_CHECKING:
+if _typing.TYPE_CHECKING:
     from rla import estimators as estimators
     from rla import nn as nn
     from rla import plot as plot
@@ -51,7 +50,7 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> ModuleType:
+def __getattr__(name: str) -> _typing.Any:
     if name in ("estimators", "nn", "plot"):
-        return importlib.import_module(f"rla.{name}")
+        return _importlib.import_module(f"rla.{name}")
     raise AttributeError(f"module 'rla' has no attribute {name!r}")

@@ -18,7 +18,7 @@ from rla._operators.moments import Moments
 from rla._range.exact import exact_triplets
 from rla._range.fixed_rank import at_any_scale, leading_triplets
 from rla._range.settings import Settings
-from rla._range.sketches import Random, host_generator
+from rla._range.sketches import Random, check_rng
 from rla._results import SVDResult
 from rla.backends import Backend, backend_of, is_native_generator, scope_of
 
@@ -76,7 +76,10 @@ class StreamingSVD:
         self._k, self._center = _checks.integer("k", k, 1), bool(center)
         # A seed, so that a refused batch uses up no randomness. A library's own generator
         # can only be read once a batch has shown which library that is.
-        self._seed = rng if is_native_generator(rng) else _draw_seed(host_generator(rng))
+        self._seed = rng
+        if not is_native_generator(rng):
+            check_rng(rng)
+            self._seed = _draw_seed(np.random.default_rng(rng))
         self._names: tuple[Hashable, ...] | None = None
         self._moments: Moments | None = None
         #: Rows with nearly the Gram matrix of all the rows seen.

@@ -109,7 +109,7 @@ def test_refusals():
     for function in (rla.rsvd, rla.rqb, rla.rpca):
         with pytest.raises(ValueError, match="NaN at row 2900, column 7"):
             function(da.from_array(data, 700), 4)
-    with pytest.raises(TypeError, match="Dask array.*compute"):
+    with pytest.raises(TypeError, match=r"Dask array.*compute"):
         rla.rid(da.from_array(A, 700), 4)
 
 

@@ -67,8 +67,7 @@ def column_norms(X: Array) -> Array:
 
 
 def require_finite(X: Array) -> None:
-    backend = backend_of(X)
-    if not math.isfinite(float(backend.xp.max(backend.peak(X)))):
+    if not backend_of(X).all_finite(X):
         raise NonFiniteError
 
 

@@ -20,6 +20,8 @@ from rla._kernels.basics import (
 )
 from rla.backends import backend_of
 
+# Rows times squared columns up to which Householder beats the calls that Cholesky-QR takes.
+_SMALL_BLOCK = 2**17
 # Loss of orthogonality that a returned factor may have, in roundings.
 _TIGHT_LOSS = 64
 # A pass that loses less than this leaves a block that one more pass makes orthonormal.
@@ -30,8 +32,10 @@ _MAX_DRIFT = 64
 _SHIFT = 8
 # Two shifted passes turn a rank-deficient block's rounding noise into usable columns.
 _MAX_PASSES = 4
-# A new block that overlaps the basis by more than this was noise inside its span.
+# A new block that overlaps the basis by more than this was mostly noise inside its span,
+# and is projected again, up to this many times.
 _MAX_OVERLAP = 0.5
+_MAX_PROJECTIONS = 2
 
 
 class _Pass(NamedTuple):
@@ -89,14 +93,27 @@ def _goal(Y: Array, loose: bool) -> float:
     return math.sqrt(eps) if loose else _TIGHT_LOSS * eps
 
 
+def is_small(Y: Array) -> bool:
+    """Tell whether LAPACK finishes with this block before the guards of a shortcut would."""
+    return math.prod(Y.shape) * Y.shape[-1] <= _SMALL_BLOCK and backend_of(Y).on_host
+
+
 def deferred_qr(Y: Array, *, loose: bool = False) -> tuple[Array, Array | None, Array]:
     """Return (W, T, R) such that ``Q = W @ T`` and ``Y = Q @ R``. T is None for the identity.
 
     Leaving the last product to the caller lets it fold another small factor into T.
     """
     backend = backend_of(Y)
+    if is_small(Y):
+        Q, R = backend.householder(Y)
+        require_finite(R)
+        return Q, None, R
     goal = _goal(Y, loose)
     drift_limit = _MAX_DRIFT**2 if loose else _MAX_DRIFT
+    if loose and backend.on_host and Y.dtype != backend.double(Y.dtype):
+        step = _cholesky_pass(Y, double=False)
+        if _loss(Y, step, drift_limit) <= goal:
+            return Y, step.inverse, step.R
     W, R, loss = Y, None, math.nan
     for passes_left in reversed(range(_MAX_PASSES if Y.shape[-2] > Y.shape[-1] else 0)):
         step = _cholesky_pass(W)
@@ -150,19 +167,19 @@ def recondition(Y: Array) -> Array:
 def extend_basis(Q: Array, Y: Array, *, loose: bool = False) -> Array:
     """Return as many orthonormal columns as Y has, which with orthonormal Q span Y."""
     backend = backend_of(Q)
-    Y = recondition(Y - combine(Q, cross(Q, Y))) if loose else _outside(Q, Y)
-    overlap = cross(Q, Y)
-    if loose and not backend.on_host:
-        return recondition(Y - combine(Q, overlap))
-    size = math.sqrt(float(backend_of(overlap).energy(overlap)))
-    if size <= _goal(Y, loose):
-        return Y
-    if size <= math.sqrt(backend.eps(Y.dtype)):
-        return Y - combine(Q, overlap)  # Changes the lengths by less than a rounding.
-    if size <= _MAX_OVERLAP:
-        return qr(Y - combine(Q, overlap), loose=loose)[0]
+    normalize = recondition if loose else orthonormalize
+    new = normalize(Y - combine(Q, cross(Q, Y)))
+    for _ in range(_MAX_PROJECTIONS):
+        overlap = cross(Q, new)
+        if loose and not backend.on_host:
+            return normalize(new - combine(Q, overlap))
+        size = math.sqrt(float(backend_of(overlap).energy(overlap)))
+        if size <= _goal(Y, loose):
+            return new
+        new = new - combine(Q, overlap)
+        if size <= math.sqrt(backend.eps(Y.dtype)):
+            return new  # That changed the lengths by less than a rounding.
+        new = normalize(new)
+        if size <= _MAX_OVERLAP:
+            return new
     return backend.householder(side_by_side(Q, Y))[0][..., Q.shape[-1] :]
-
-
-def _outside(Q: Array, Y: Array) -> Array:
-    return orthonormalize(Y - combine(Q, cross(Q, Y)))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from rla._common import Array
 from rla._kernels.basics import adjoint, combine, diagonal, or_one, require_finite, squarable
-from rla._kernels.qr import deferred_qr
+from rla._kernels.qr import deferred_qr, is_small
 from rla.backends import backend_of
 
 #: The angle by which rounding may turn a singular vector before a shortcut is abandoned.
@@ -36,6 +36,8 @@ def lapack_svd(B: Array) -> Triplets:
 
 def thin_svd(Y: Array, k: int | None = None) -> Triplets:
     """Return the k leading triplets of a tall block, through its QR factorisation."""
+    if is_small(Y):
+        return lapack_svd(Y).first(k or Y.shape[-1])
     W, T, R = deferred_qr(Y)
     small = backend_of(R)
     U, S, Vh = small.svd(R)

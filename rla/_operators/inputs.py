@@ -19,6 +19,7 @@ from rla._operators.sparse_scipy import SciPySparse
 from rla._progress import pass_meter
 from rla.backends import backend_of, is_loaded_type
 
+_HALF_PRECISIONS = {"float16": 2.0**-10, "bfloat16": 2.0**-7}
 _FILL_REMEDY = "Drop or fill them; rla.complete and rla.rrpca accept missing entries."
 
 
@@ -47,8 +48,8 @@ def as_operator(
     if isinstance(data.dtype, np.dtype) and not _is_numeric(data.dtype):
         raise TypeError(f"{name} must hold numbers, but has dtype {data.dtype}. Convert it first.")
     operator: Operator = kind(data)
-    if str(data.dtype).endswith("float16"):
-        operator.stored_eps = 2.0**-7 if str(data.dtype).endswith("bfloat16") else 2.0**-10
+    if data.dtype != operator.dtype:
+        operator.stored_eps = _HALF_PRECISIONS.get(str(data.dtype).rpartition(".")[2], 0.0)
     if isinstance(operator, Dense):
         if operator.backend.tracks_gradient(data):
             operator.tracked = data

@@ -12,77 +12,105 @@ import numpy as np
 
 from rla._common import Array, NonFiniteError
 from rla._kernels.basics import combine
-from rla._kernels.qr import orthonormalize, recondition
+from rla._kernels.qr import orthonormalize, qr, recondition
 from rla._kernels.svd import TRUSTED_ANGLE, condition, gram_eigenpairs, right_singular_pairs
 from rla._operators.base import Operator
 from rla._operators.dense import Dense
 from rla._range import costs
+from rla._range.schemes import subspace
 from rla._range.settings import Settings
 from rla._range.space import SearchSpace
 
 # Each product of subspace iteration gains a factor σₖ/σₗ. While that is under this limit,
 # searching a Krylov space of two blocks gains more, and the last product can be saved.
 # Each further block doubles the limit.
-_FLAT_DECAY = 1.3
+_FLAT_DECAY = 2.5
+# Two blocks fall short where a heavy tail of small values crowds the first. The sign is a
+# second block whose mean energy is over this share of that of the first one's last quarter.
+# A narrow third block then makes up for it. These limits come from simulating power laws,
+# steps, noise floors and photographs, at k from 3 to 200.
+_CROWDED = 0.75
+_THIRD_BLOCK_SHARE = 1 / 3
+# Where no column has over this multiple of that energy, the spectrum is level, not crowded.
+_LEVEL = 1.15
 # Rounding must stay this far under the error of subspace iteration to go unnoticed.
 _ROUNDING_MARGIN = 10
+# Up to this σ₁/σₖ, the eigenvectors V of a Gram matrix make A V / S orthonormal to rounding.
+_WELL_CONDITIONED = 8
 # A direction with less than this many roundings of the first is noise.
 _NOISE_ROUNDINGS = 8
 
 
 class Directions(NamedTuple):
-    """Right vectors of A, best first."""
+    """A test matrix for A that iterations have improved."""
 
     X: Array
-    #: The first k are already as good as subspace iteration would leave them.
-    settled: bool
-
-
-class _Spectrum(NamedTuple):
-    """What a shortcut saw of the singular values, at its worst over a batch."""
-
-    spread: float  # σ₁/σₖ
-    decay: float  # σₖ/σₗ
-
-    @classmethod
-    def of(cls, A: Operator, S: Array, k: int, width: int) -> "_Spectrum":
-        S = A.backend.to_host(S).astype(float)
-        ratios = S[..., 0] / S[..., k - 1], S[..., k - 1] / S[..., width - 1]
-        return cls(*(float(np.max(np.nan_to_num(ratio, nan=math.inf))) for ratio in ratios))
+    #: X is orthonormal, and its first k columns are as good as the iterations would make them.
+    settled: bool = False
+    #: The singular values, if X holds the right singular vectors themselves, to rounding.
+    S: Array = None
 
 
 def leading_directions(A: Operator, k: int, settings: Settings) -> Directions | None:
-    """Return directions for tall A by the cheapest sound route, or None if that is an SVD."""
+    """Return directions for A, best first, by the cheapest sound route. None means an SVD."""
     q, narrow = settings.q, settings.width(A, k)
-    width = costs.block_width(A, narrow)
-    spread = 1.0
-    for route in costs.routes(A, width, q):
-        is_safe = not (route.gram or route.lowered)
+    width, spread = costs.block_width(A, narrow), 1.0
+    for route in costs.routes(A, k, width, q):
+        if route.scheme == "subspace":
+            return Directions(_by_iteration(A, k, width, settings))
+        gram = route.scheme == "gram"
         eps = A.backend.eps(A.backend.single(A.dtype) if route.lowered else A.dtype)
-        limit = math.inf if is_safe else (TRUSTED_ANGLE / eps) ** (0.5 if route.gram else 1)
-        if not route.gram and costs.fills_the_space(A, width, q):
-            if is_safe:
-                return None
+        # Rounding turns the k-th vector by eps σ₁/σₖ, and in a Gram matrix by eps (σ₁/σₖ)².
+        limit = math.inf if route.is_safe else (TRUSTED_ANGLE / eps) ** (0.5 if gram else 1)
+        if spread > limit or (not gram and costs.fills_the_space(A, width, q)):
             continue
+        try:
+            M = A.lowered(reused=not gram) if route.lowered else A
+            S, X = (
+                _by_gram(M, width, settings)
+                if gram
+                else _by_krylov(M, k, width, q, settings, limit)
+            )
+        except NonFiniteError:
+            if route.is_safe:
+                raise
+            continue  # A shortcut may overflow where the safe route does not.
+        spread, decay = _ratios(A, S, k, min(max(narrow, k + 1), S.shape[-1]))
         if spread > limit:
             continue
-        # A shortcut may overflow where the safe route does not.
-        with contextlib.nullcontext() if is_safe else contextlib.suppress(NonFiniteError):
-            M = A.lowered(reused=not route.gram) if route.lowered else A
-            if route.gram:
-                S, X = _by_gram(M, width, settings)
-            else:
-                S, X = _by_krylov(M, k, width, q, settings, limit)
-            spread, decay = _Spectrum.of(A, S, k, narrow)
-            if spread > limit:
-                continue
-            if route.gram:
-                rounding = _ROUNDING_MARGIN * eps * spread**2
-                settled = math.log(rounding) <= -(2 * q + 1) * math.log(decay)
-            else:
-                settled = q > 1 and decay <= _FLAT_DECAY * 2.0 ** (min(q, costs.MAX_BLOCKS) - 2)
-            return Directions(orthonormalize(A.backend.cast(X, A.dtype)), settled and narrow > k)
-    raise AssertionError("The safe route always returns.")
+        X = A.backend.cast(X, A.dtype)
+        if not gram:
+            flat = decay <= _FLAT_DECAY * 2.0 ** (min(q, costs.MAX_BLOCKS) - 2)
+            return Directions(orthonormalize(X), flat and q > 1)
+        settled = math.log(_ROUNDING_MARGIN * eps * spread**2) <= -(2 * q + 1) * math.log(decay)
+        if route.lowered or not costs.solves_gram_directly(A.shape[1], width):
+            return Directions(orthonormalize(X), settled)
+        if settled and spread <= _WELL_CONDITIONED:
+            return Directions(X, True, A.backend.cast(S, A.backend.real(A.dtype)))
+        return Directions(X, settled)
+    return None
+
+
+def _ratios(A: Operator, S: Array, k: int, width: int) -> tuple[float, float]:
+    """Return σ₁/σₖ and σₖ/σₗ, at their worst over a batch."""
+    S = A.backend.to_host(S)
+    spread, decay = (S[..., 0] / S[..., k - 1]).max(), (S[..., k - 1] / S[..., width - 1]).max()
+    return float(spread) if spread > 0 else math.inf, float(decay) if decay > 0 else math.inf
+
+
+def _by_iteration(A: Operator, k: int, width: int, settings: Settings) -> Array:
+    """Run subspace iteration, orthonormalising only the short side while that loses nothing."""
+    backend, X = A.backend, settings.test_matrix(A, width)
+    xp, least = backend.xp, math.sqrt(backend.eps(A.dtype))
+    left = settings.q
+    with contextlib.suppress(NonFiniteError):  # The square of the matrix may overflow.
+        while left and backend.on_host:
+            Q, R = qr(A.H @ (A @ X), loose=True)
+            # The diagonal of R holds rough squared singular values.
+            if not xp.all(xp.abs(R[..., k, k]) > least * xp.abs(R[..., 0, 0])):
+                break
+            X, left = Q, left - 1
+    return subspace(A, X, left)
 
 
 def _by_krylov(
@@ -107,8 +135,18 @@ def _by_krylov(
             space.restart((costs.MAX_BLOCKS // 2) * width)
             Z = space.Z[..., :width]
         Z = space.grow(recondition(Z))
+    if q == 2 and _is_crowded(A, space.Z, width):
+        third = min(8 * math.ceil(_THIRD_BLOCK_SHARE * width / 8), width, min(A.shape) - 2 * width)
+        space.grow(recondition(Z[..., -third:]))
     S, C = right_singular_pairs(space.Z, k, TRUSTED_ANGLE if limit == math.inf else math.inf)
     return S, combine(space.Z, C[..., :width])
+
+
+def _is_crowded(A: Operator, Z: Array, width: int) -> bool:
+    energies = A.backend.to_host(A.backend.column_energy(Z))
+    edge = energies[..., width - width // 4 - 1 : width].mean(axis=-1)
+    crowded = energies[..., width:].mean(axis=-1) > _CROWDED * edge
+    return bool(np.any(crowded & (energies.max(axis=-1) > _LEVEL * edge)))
 
 
 def _by_gram(A: Operator, width: int, settings: Settings) -> tuple[Array, Array]:

@@ -1,13 +1,16 @@
 """``q="auto"``: iterate until the residuals show that the answer is right."""
 
+import math
+
 import numpy as np
 
 from rla._common import Array, warn
 from rla._kernels.basics import column_norms, cross, side_by_side
 from rla._kernels.qr import recondition
-from rla._kernels.svd import Triplets
+from rla._kernels.svd import Triplets, condition, gram_eigenpairs
 from rla._operators.base import Operator
 from rla._range import costs
+from rla._range.exact import exact_triplets, projected
 from rla._range.settings import Settings
 from rla._range.space import SearchSpace
 from rla.backends import backend_of
@@ -54,12 +57,16 @@ def warn_unsettled(shortfall: float) -> None:
     )
 
 
-def converged_triplets(A: Operator, k: int, settings: Settings) -> Triplets | None:
-    """Return k + p triplets of which k have converged, or None if a direct SVD is cheaper."""
+def converged_triplets(A: Operator, k: int, settings: Settings) -> Triplets:
+    """Return min(k + p, m, n) triplets of tall A, of which the first k have converged."""
     narrow = settings.width(A, k)
     width = costs.block_width(A, max(narrow, k + 2))
+    if settings.method == "auto" and costs.gram_beats_converging(A, width):
+        S, V = gram_eigenpairs(A.gram())
+        if condition(S, k) <= math.sqrt(_CLUSTER_RESIDUAL / A.backend.eps(A.dtype)):
+            return projected(A, A.backend.cast(V[..., :narrow], A.dtype))
     if (costs.MAX_BLOCKS + 1) * width >= min(A.shape):
-        return None
+        return exact_triplets(A, narrow)
     steps = costs.MAX_BLOCKS - 1 if settings.keeps_blocks else 1
     space = SearchSpace(A)
     space.grow(recondition(space.grow(settings.test_matrix(A, width))))

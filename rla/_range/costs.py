@@ -6,7 +6,7 @@ accuracy. They see shapes alone, so every backend and layout takes the same rout
 """
 
 import math
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from rla._operators.base import Operator
 
@@ -37,6 +37,8 @@ _GRAM_SKETCHES = 6
 # Narrow blocks gain much from a few more columns, and BLAS multiplies them 8 at a time.
 _WIDENED_BELOW = 64
 _LEAST_WIDENING = 4
+# Iterations that a search to convergence takes on a slowly falling spectrum.
+_USUAL_ITERATIONS = 6
 # A direct eigendecomposition beats iterating on a Gram matrix up to this many blocks wide.
 _BLOCKS_SOLVED_DIRECTLY = 6
 
@@ -44,14 +46,20 @@ _BLOCKS_SOLVED_DIRECTLY = 6
 class Route(NamedTuple):
     """A way to find the leading right singular vectors."""
 
-    gram: bool
-    lowered: bool
+    scheme: Literal["krylov", "gram", "subspace"]
+    lowered: bool = False
+
+    @property
+    def is_safe(self) -> bool:
+        """Whether it is right on any input, and so needs no guard."""
+        return self.scheme != "gram" and not self.lowered
 
 
 def block_width(A: Operator, width: int) -> int:
     """Return the columns that the automatic route carries for a sketch of `width`."""
-    if width < _WIDENED_BELOW and A.kind != "implicit":
-        width = math.ceil((width + _LEAST_WIDENING) / 8) * 8
+    width += _LEAST_WIDENING * (width < _WIDENED_BELOW)
+    if A.kind == "dense":
+        width = 8 * math.ceil(width / 8)
     return min(width, *A.shape)
 
 
@@ -70,25 +78,37 @@ def can_lower(A: Operator, q: int) -> bool:
     return double and large and A.kind != "implicit" and q <= _MOST_LOWERED_ITERATIONS
 
 
-def can_lower_within(A: Operator, tol: float, norm: float) -> bool:
-    """Tell whether a basis for this tolerance can be grown in single precision."""
-    in_range = tol >= _LEAST_LOWERED_TOLERANCE and 0 < norm < _LARGEST_LOWERED_NORM
-    return in_range and not A.out_of_core and can_lower(A, 0)
+def in_range(norm: float) -> bool:
+    """Tell whether a matrix of this norm can be squared and lowered without overflow."""
+    return 0 < norm < _LARGEST_LOWERED_NORM
 
 
-def routes(A: Operator, width: int, q: int) -> list[Route]:
-    """Return the routes worth trying for a tall matrix, cheapest first.
+def can_lower_within(A: Operator, tol: float) -> bool:
+    """Tell whether a basis for this tolerance can be found in single precision."""
+    return tol >= _LEAST_LOWERED_TOLERANCE and not A.out_of_core and can_lower(A, 0)
 
-    The last is the one that is always right: Krylov in the input's own precision.
-    """
-    safe = Route(gram=False, lowered=False)
-    candidates = [
-        Route(gram, lowered)
-        for gram in ((False, True) if _gram_fits(A, width) else (False,))
-        for lowered in ((False, True) if can_lower(A, q) else (False,))
-    ]
-    candidates.sort(key=lambda route: _cost(A, route, width, q))
-    return candidates[: candidates.index(safe) + 1]
+
+def routes(A: Operator, k: int, width: int, q: int) -> list[Route]:
+    """Return the routes worth trying for a tall matrix, cheapest first, up to a safe one."""
+    found = [Route("krylov")]
+    if _gram_fits(A, width):
+        found.append(Route("gram"))
+    if can_lower(A, q):
+        found += [route._replace(lowered=True) for route in found]
+    # Only the extra columns of a widened block put plain iteration ahead of the textbook's.
+    if width < _WIDENED_BELOW and not fills_the_space(A, width, q):
+        found.append(Route("subspace"))
+    found.sort(key=lambda route: _cost(A, route, k, width, q))
+    return found[: 1 + [route.is_safe for route in found].index(True)]
+
+
+def gram_beats_converging(A: Operator, width: int) -> bool:
+    """Tell whether diagonalising AᴴA is cheaper than the iterations of an open-ended search."""
+    if A.out_of_core or not _gram_fits(A, width):
+        return False
+    m, n = A.shape
+    direct = _gram(m, n) * _precision(A, False) + _eigh(n)
+    return direct < _cost(A, Route("krylov"), width, width, _USUAL_ITERATIONS)
 
 
 def _entries(A: Operator) -> float:
@@ -110,22 +130,44 @@ def _eigh(n: int) -> float:
     return 12 * n**3 + 9000 * n**2
 
 
-def _krylov(m: int, n: int, product: float, width: int, q: int, precision: float) -> float:
+def _gram(m: int, n: int) -> float:
+    return m * n * (1.4 * n + 4 * _FREE_COLUMNS)
+
+
+def _precision(A: Operator, lowered: bool) -> float:
+    return 0.5 if lowered or A.dtype == A.backend.single(A.dtype) else 1.0
+
+
+def _orthonormalization(rows: int, width: int, call: float) -> float:
+    return 6 * rows * width * (width + _FREE_COLUMNS) + call
+
+
+def _krylov(m: int, n: int, product: float, width: int, q: int, call: float) -> float:
     blocks = min(q, MAX_BLOCKS)
-    bases = q * ((10 + 8 * blocks) * m + 10 * n) * width**2 * precision
-    return 2 * q * product + bases + 3 * q * _CALL + _eigh(blocks * width)
+    bases = blocks * _orthonormalization(m, width, call) + _orthonormalization(n, width, call)
+    return q * (2 * product + bases) + _eigh(blocks * width)
 
 
-def _cost(A: Operator, route: Route, width: int, q: int) -> float:
-    m, n = A.shape
-    single = route.lowered or A.dtype == A.backend.single(A.dtype)
-    precision = 0.5 if single else 1.0
-    cast = _CAST * _entries(A) * route.lowered
-    if not route.gram:
-        per_column = _SPARSE_ENTRY if A.kind == "sparse" else 2
-        product = _entries(A) * per_column * (width + _FREE_COLUMNS) * precision
-        return cast + _krylov(m, n, product, width, q, precision)
-    gram = m * n * (1.2 * n + 4 * _FREE_COLUMNS) * precision
+def _cost(A: Operator, route: Route, k: int, width: int, q: int) -> float:
+    (m, n), entries, call = A.shape, _entries(A), _CALL / math.prod(A.batch)
+    precision = _precision(A, route.lowered)
+
+    def product(columns: int) -> float:
+        return entries * (_SPARSE_ENTRY if A.kind == "sparse" else 2) * (columns + _FREE_COLUMNS)
+
+    if route.scheme == "subspace":
+        bases = _orthonormalization(m + (q + 1) * n, width, (q + 2) * call)
+        return 2 * (q + 1) * product(width) * precision + bases + _eigh(width)
+    shared = _CAST * entries * route.lowered + product(k) * _precision(A, False)
+    shared += _orthonormalization(m + n, k, 2 * call)
+    if route.scheme == "krylov":
+        if fills_the_space(A, width, q):
+            return shared + 3 * (m * n * n + _eigh(n))
+        return shared + _krylov(m, n, product(width) * precision, width, q, call)
     if solves_gram_directly(n, width):
-        return cast + gram + _eigh(n)
-    return cast + gram + _krylov(n, n, 2 * n * n * (width + _FREE_COLUMNS), width, q + 1, 1.0)
+        return shared + _gram(m, n) * precision + _eigh(n)
+    return (
+        shared
+        + _gram(m, n) * precision
+        + _krylov(n, n, 2 * n * n * (width + _FREE_COLUMNS), width, q + 1, call)
+    )

@@ -1,6 +1,7 @@
-"""The deterministic SVD, for ``rand=False`` and for matrices too small to sketch."""
+"""Deterministic SVDs: of a matrix too small to sketch, or of its projection on given vectors."""
 
-from rla._kernels.basics import adjoint, require_finite
+from rla._common import Array
+from rla._kernels.basics import adjoint, combine, require_finite
 from rla._kernels.svd import Triplets, lapack_svd, thin_svd
 from rla._operators.base import LARGE_TILE, Operator
 
@@ -29,6 +30,10 @@ def exact_triplets(A: Operator, k: int) -> Triplets:
     for tile in A.tiles(axis=0, size=4 * LARGE_TILE):
         require_finite(tile.block)
         R = backend.triangular_factor(backend.xp.concat([R, tile.block], axis=-2))
-    V = adjoint(backend.svd(R)[2])[..., :k]
+    return projected(A, adjoint(backend.svd(R)[2])[..., :k])
+
+
+def projected(A: Operator, V: Array) -> Triplets:
+    """Return the SVD of A projected on orthonormal V, for which ``U S = A V`` exactly."""
     U, S, W = thin_svd(A @ V)
-    return Triplets(U, S, V @ W)
+    return Triplets(U, S, combine(V, W))

@@ -4,7 +4,7 @@ import copy
 import functools
 import math
 
-from rla._common import Array
+from rla._common import Array, DType
 from rla._kernels.basics import cross, identity_like, norm
 from rla._operators.base import Operator
 from rla._range.sketches import Random
@@ -41,19 +41,28 @@ class Gauge:
         other._measured_width, other._measured = 0, 1.0
         return other
 
+    def cancellation(self, dtype: DType) -> float:
+        """Return the relative error that subtracting squared norms in this dtype can hide."""
+        return math.sqrt(_ROUNDINGS * self._A.backend.eps(dtype))
+
+    @property
+    def can_subtract(self) -> bool:
+        """Whether the tolerance is far enough above `cancellation` to ignore it."""
+        return self.cancellation(self._A.dtype) ** 2 <= _MOST_SLACK * self._tol**2
+
     def left_out(self, Q: Array, Z: Array) -> float:
         """Return a bound on ``‖A − Q Zᴴ‖ / ‖A‖`` for orthonormal Q and ``Z = Aᴴ Q``.
 
         Each call's Q must extend the one before.
         """
-        rounding, goal = _ROUNDINGS * self._A.backend.eps(Z.dtype), self._tol**2
+        rounding, goal = self.cancellation(Z.dtype) ** 2, self._tol**2
         if not self._knows_total:
             distance = self._distance(Q, Z)
             self.total = math.hypot(norm(Z), distance)
             return self.total and distance / self.total
         if self.total == 0:
             return 0.0
-        if self._exact or rounding <= _MOST_SLACK * goal:
+        if self._exact or self.can_subtract:
             explained = norm(Z[:, self._measured_width :]) / self.total
             squared, slack = self._measured**2 - explained**2, rounding * explained
             if slack <= _MOST_SLACK * goal or squared - slack > goal:

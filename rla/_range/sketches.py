@@ -27,9 +27,13 @@ class Random:
 
     def __init__(self, rng: Any, backend: Backend) -> None:
         self._backend = backend
-        self._native = backend.native_sampler(rng)
+        self._native, self._rng = backend.native_sampler(rng), rng
         if self._native is None:
-            self._host = host_generator(rng)
+            check_rng(rng)
+
+    @functools.cached_property
+    def _host(self) -> np.random.Generator:
+        return np.random.default_rng(self._rng)
 
     def _draw(self, kind: str, shape: tuple[int, int], dtype: DType) -> Array:
         if self._native:
@@ -60,16 +64,16 @@ class Random:
         return backend.cast(entries / math.sqrt(n), A.dtype)
 
 
-def host_generator(rng: Any) -> np.random.Generator:
+def check_rng(rng: Any) -> None:
+    """Refuse what is not a seed or a generator for NumPy."""
     seed = isinstance(rng, numbers.Integral) and not isinstance(rng, bool)
     if seed and rng < 0:
         raise ValueError(f"A seed must not be negative, but got rng={rng}.")
-    if seed or rng is None or isinstance(rng, np.random.Generator | np.random.SeedSequence):
-        return np.random.default_rng(rng)
-    raise TypeError(
-        "rng must be None, an int, a numpy.random.Generator or a generator of the input's "
-        f"own library, but got rng={rng!r}."
-    )
+    if not (seed or rng is None or isinstance(rng, np.random.Generator)):
+        raise TypeError(
+            "rng must be None, an int, a numpy.random.Generator or a generator of the input's "
+            f"own library, but got rng={rng!r}."
+        )
 
 
 def written_out(omega: Array | Structured) -> Array:

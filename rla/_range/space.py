@@ -4,7 +4,7 @@ import math
 
 from rla._common import Array
 from rla._kernels.basics import combine, side_by_side
-from rla._kernels.qr import extend_basis, orthonormalize, recondition
+from rla._kernels.qr import extend_basis, is_small, orthonormalize, recondition
 from rla._kernels.svd import Triplets, right_singular_pairs, thin_svd
 from rla._operators.base import Operator
 
@@ -60,9 +60,9 @@ class SearchSpace:
     def triplets(self, k: int) -> Triplets:
         """Return the k leading triplets of QB."""
         Z, C = self.Z, None
-        if k < self.width:
+        if k < self.width and not is_small(Z):
             # The first value left out must be sound too, or what is left out is not least.
             C = right_singular_pairs(Z, k + 1, self._angle)[1][..., :k]
             Z = combine(Z, C)
-        V, S, W = thin_svd(Z)
+        V, S, W = thin_svd(Z, k)
         return Triplets(combine(self.Q, W if C is None else combine(C, W)), S, V)

@@ -8,11 +8,11 @@ import numpy as np
 from rla._common import Array, warn
 from rla._kernels.basics import combine, norm, side_by_side
 from rla._kernels.qr import orthonormalize, recondition
-from rla._kernels.svd import Triplets, right_singular_pairs, singular_values
+from rla._kernels.svd import Triplets, gram_eigenpairs, right_singular_pairs, singular_values
 from rla._operators.base import Operator
 from rla._range import costs
-from rla._range.exact import exact_triplets
-from rla._range.fixed_rank import at_any_scale, projected
+from rla._range.exact import exact_triplets, projected
+from rla._range.fixed_rank import at_any_scale
 from rla._range.gauge import Gauge
 from rla._range.settings import Settings
 from rla._range.sketches import written_out
@@ -27,6 +27,10 @@ _BLOCK_SHARE = 1 / 3
 _DIRECT_FROM = 0.8
 # The rank is final once a further block lowers it by less than this share.
 _SETTLED_RANK = 0.02
+# It is also final in a Krylov space this many times as wide, if the spectrum falls by this
+# factor over a further quarter of the rank. Only a flatter one converges more slowly.
+_AMPLE_SPACE = 2.1
+_FALLING = 1.12
 # With a cap on the rank, the space stops at this many times the cap and its oversampling.
 _SPACE_PER_CAP = 3
 # Roundings that forming the factors may add to the error.
@@ -97,23 +101,59 @@ def triplets_within(A: Operator, tol: float, cap: int, settings: Settings) -> Tr
     if A.prefers_adjoint:
         return triplets_within(A.H, tol, cap, settings).swapped()
     gauge = Gauge(A, tol, settings.random)
-    lowers = settings.method == "auto" and costs.can_lower_within(A, tol, gauge.total)
-    previous = math.inf
-    for space, left_out, last in growing(A.lowered() if lowers else A, tol, cap, settings, gauge):
-        S = singular_values(space.Z, tol)
-        rank, error = smallest_rank(A, S, left_out, gauge.total, tol, cap)
-        steady = previous - rank <= _SETTLED_RANK * rank and space.width >= rank + settings.p
-        if last or (steady and (error <= tol or rank < cap)):
-            break
-        previous = rank if error <= tol or rank < cap else math.inf
-    else:
+    shortcuts = settings.method == "auto" and costs.in_range(gauge.total)
+    lowers = shortcuts and costs.can_lower_within(A, tol)
+    gram_will_do = shortcuts and A.kind == "dense" and not A.out_of_core and gauge.can_subtract
+    if not (gram_will_do and costs.gram_beats_converging(A, 2 * _FIRST_BLOCK)):
+        found = _by_growing(A, A.lowered() if lowers else A, tol, cap, settings, gauge)
+        if found is not None:
+            return found
+    if not gram_will_do:
         return exact_within(A, tol, cap)
-    if lowers:
-        V = combine(space.Z, right_singular_pairs(space.Z, rank)[1][:, :rank])
-        found = projected(A, orthonormalize(A.backend.cast(V, A.dtype)))
-        left_out = gauge.for_another_basis().left_out(found.U, found.V * found.S)
-        rank, error = smallest_rank(A, found.S, left_out, gauge.total, tol, cap)
+    settings.require_room(A, A.shape[1] // 2)
+    M = A.lowered(reused=False) if lowers else A
+    S, V = gram_eigenpairs(M.gram())
+    rank, _ = smallest_rank(A, S, gauge.cancellation(M.dtype), gauge.total, tol, cap)
+    return _certified(A, V[:, :rank], tol, cap, gauge)
+
+
+def _by_growing(
+    A: Operator, M: Operator, tol: float, cap: int, settings: Settings, gauge: Gauge
+) -> Triplets | None:
+    """Grow a space on M, which is A or A in single precision, until the rank stops falling."""
+    previous = math.inf
+    for space, left_out, last in growing(M, tol, cap, settings, gauge):
+        S = singular_values(space.Z, tol)
+        rank, _ = smallest_rank(A, S, left_out, gauge.total, tol, space.width)
+        if last or (rank <= cap and _is_final(A, S, rank, previous, settings)):
+            break
+        previous = rank
     else:
-        found = space.triplets(rank)
+        return None
+    rank, error = smallest_rank(A, S, left_out, gauge.total, tol, cap)
+    if M is A:
+        warn_if_missed(A, error, tol, rank, cap)
+        return space.triplets(rank)
+    V = combine(space.Z, right_singular_pairs(space.Z, rank)[1][:, :rank])
+    return _certified(A, V, tol, cap, gauge)
+
+
+def _is_final(A: Operator, S: Array, rank: int, previous: float, settings: Settings) -> bool:
+    """Tell whether a larger space would hardly lower the rank."""
+    width = S.shape[0]
+    if width < rank + settings.p:
+        return False
+    if previous - rank <= _SETTLED_RANK * rank:
+        return True
+    if not settings.keeps_blocks or width < max(_AMPLE_SPACE * rank, 3 * _FIRST_BLOCK):
+        return False
+    return bool(S[rank - 1] >= _FALLING * S[rank + rank // 4])
+
+
+def _certified(A: Operator, V: Array, tol: float, cap: int, gauge: Gauge) -> Triplets:
+    """Project A on directions from a shortcut, and measure and trim the result in full precision."""
+    found = projected(A, orthonormalize(A.backend.cast(V, A.dtype)))
+    left_out = gauge.for_another_basis().left_out(found.U, found.V * found.S)
+    rank, error = smallest_rank(A, found.S, left_out, gauge.total, tol, cap)
     warn_if_missed(A, error, tol, rank, cap)
     return found.first(rank)

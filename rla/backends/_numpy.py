@@ -4,6 +4,7 @@ SciPy's LAPACK stays out of the default routes: its wheel carries a second OpenB
 threads fight NumPy's for the cores whenever calls alternate between the two.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -11,12 +12,17 @@ import numpy as np
 
 from rla._common import Array, DType
 from rla.backends._portable import Backend
-from rla.backends._threads import thread_limit
+from rla.backends._threads import map_threads, thread_limit
 
 # Below this order one LAPACK call inverts a triangle faster than two halves and a product.
 _SMALLEST_SPLIT = 48
 # BLAS adds a dot product's terms in order, so long ones are cut into runs to stay accurate.
 _RUN = 4096
+# With up to this many columns in X, OpenBLAS is up to a quarter faster on the transposed
+# product, unless A is float32 in C order.
+_THIN = 64
+# Entries from which a cast is worth splitting over threads.
+_THREADED_CAST = 2**22
 
 
 class NumPyBackend(Backend):
@@ -26,7 +32,7 @@ class NumPyBackend(Backend):
         super().__init__(np, "cpu", has_double=True)
 
     def is_complex(self, dtype: DType) -> bool:
-        return np.dtype(dtype).kind == "c"
+        return _is_complex(dtype)
 
     def working_dtype(self, dtype: DType) -> DType:
         single = dtype.itemsize <= {"f": 4, "c": 8}.get(dtype.kind, 0)
@@ -39,7 +45,17 @@ class NumPyBackend(Backend):
         return x if x.dtype == dtype else x.astype(dtype)
 
     def cast_large(self, x: Array, dtype: DType) -> Array:
-        return self.cast(x, dtype)
+        if x.size < _THREADED_CAST:
+            return self.cast(x, dtype)
+        result, axis = np.empty_like(x, dtype), int(np.argmax(np.abs(x.strides)))
+
+        def copy(pair: tuple[Array, Array]) -> None:
+            with self.scope():
+                pair[0][...] = pair[1]
+
+        pieces = (np.array_split(array, thread_limit(), axis) for array in (result, x))
+        map_threads(copy, list(zip(*pieces, strict=True)))
+        return result
 
     def take(self, x: Array, index: Array, axis: int) -> Array:
         # `np.take` first copies an array that is not in C order.
@@ -50,6 +66,12 @@ class NumPyBackend(Backend):
 
     def is_packed(self, x: Array) -> bool:
         return bool(x.flags.aligned) and has_blas_strides(x.shape, x.strides, x.itemsize)
+
+    def matmul(self, A: Array, X: Array) -> Array:
+        by_columns = A.strides[-1] > A.strides[-2]
+        if X.shape[-1] <= _THIN and A.shape[-1] > _THIN and (by_columns or A.itemsize > 4):
+            return (X.mT @ A.mT).mT
+        return A @ X
 
     def product_into(self, target: Array, left: Array, right: Array) -> Array:
         return np.matmul(left, right, out=target)
@@ -64,6 +86,12 @@ class NumPyBackend(Backend):
         cut = flat.size - flat.size % _RUN
         runs, rest = flat[:cut].reshape(-1, _RUN), flat[cut:]
         return np.vecdot(runs, runs).real.sum(dtype=float) + np.vdot(rest, rest).real
+
+    def peak(self, x: Array) -> Array:
+        return np.abs(x).max(axis=(-2, -1), keepdims=True)
+
+    def all_finite(self, x: Array) -> bool:
+        return bool(np.isfinite(x).all())
 
     def clamp(self, x: Array, limit: float) -> Array:
         return super().clamp(x, limit) if self.is_complex(x.dtype) else x.clip(-limit, limit)
@@ -104,6 +132,11 @@ class NumPyBackend(Backend):
         import scipy.linalg
 
         return scipy.linalg.lu(Y, permute_l=True, check_finite=False)[0]
+
+
+@functools.cache
+def _is_complex(dtype: DType) -> bool:
+    return bool(np.dtype(dtype).kind == "c")
 
 
 def has_blas_strides(shape: tuple[int, ...], strides: tuple[int, ...], unit: int) -> bool:

@@ -184,6 +184,9 @@ class Backend:
         """Return the largest magnitude in each matrix of a batch, with shape (..., 1, 1)."""
         return self.xp.max(self.xp.abs(x), axis=(-2, -1), keepdims=True)
 
+    def all_finite(self, x: Array) -> bool:
+        return bool(self.xp.all(self.xp.isfinite(x)))
+
     def clamp(self, x: Array, limit: float) -> Array:
         """Return `x` with each magnitude cut to at most `limit`."""
         xp = self.xp

@@ -88,7 +88,7 @@ def test_masked_entries_are_never_read(name):
 @without_gaps
 @pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
 def test_a_missing_value_is_refused_by_column_name(name, frame):
-    with pytest.raises(ValueError, match="missing values.*'height'"):
+    with pytest.raises(ValueError, match=r"missing values.*'height'"):
         FUNCTIONS[name](frame({"age": [1, 2], "height": [None, 2]}), 1)
 
 
@@ -134,7 +134,7 @@ def test_a_rank_or_a_tolerance_is_needed(function):
 
 def test_an_operator_without_an_adjoint():
     A = scipy.sparse.linalg.LinearOperator((90, 90), matvec=lambda x: 2 * x, dtype=float)
-    with pytest.raises(TypeError, match="no adjoint.*rmatvec"):
+    with pytest.raises(TypeError, match=r"no adjoint.*rmatvec"):
         rla.rsvd(A, 2)
     np.testing.assert_allclose(rla.reigh(A, 2).eigenvalues, 2)
 

@@ -1,0 +1,124 @@
+"""Rank from a tolerance, eigenpairs, and structured sketches."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import librla
+import numpy as np
+import scipy.linalg.interpolative as sli
+import scipy.sparse.linalg
+import scipy.spatial.distance
+
+import rla
+from benchmarks import datasets
+from benchmarks.harness import Call, ms, percent, race, relative, table
+
+
+def _scipy(A: np.ndarray, setting: float) -> tuple[Any, ...]:
+    U, S, V = sli.svd(A, setting, rng=0)
+    return U, S, V.T
+
+
+def _librla(A: np.ndarray, setting: float) -> tuple[Any, ...]:
+    return librla.svd_sketch(A, setting, rng=np.random.default_rng(0))
+
+
+def _error(A: np.ndarray, factors: tuple[Any, ...]) -> float:
+    U, S, Vh = factors
+    return relative(U * S @ Vh, A)
+
+
+def _loosest(peer: Callable[..., Any], A: np.ndarray, tol: float) -> Call:
+    """Return the peer at the loosest of its own tolerances that gives a true error of `tol`."""
+    setting = min(8 * tol, 0.9)
+    while _error(A, peer(A, setting)) > tol:
+        setting /= 1.5
+    return functools.partial(peer, A, setting)
+
+
+def _tolerance_row(name: str, A: np.ndarray, tol: float) -> list[Any]:
+    values = np.linalg.svd(A, compute_uv=False)
+    fewest = np.count_nonzero(np.sqrt(np.cumsum(values[::-1] ** 2)) > tol * np.linalg.norm(values))
+    rank = len(rla.rsvd(A, tol=tol, rng=0).S)
+    runs = race(
+        {
+            "rla": lambda: rla.rsvd(A, tol=tol, rng=0),
+            "rla at that rank": lambda: rla.rsvd(A, rank, rng=0),
+            "SciPy": _loosest(_scipy, A, tol),
+            "librla": _loosest(_librla, A, tol),
+        }
+    )
+    cells = [
+        f"{ms(r.seconds)} ({len(r.result[1])}, {_error(A, r.result):.3g})" for r in runs.values()
+    ]
+    ratio = runs["rla"].seconds / runs["rla at that rank"].seconds
+    return [name, tol, fewest, *cells, f"{ratio:.2f}"]
+
+
+def _kernel(n: int) -> np.ndarray:
+    points = np.random.default_rng(0).standard_normal((n, 8))
+    return np.exp(-scipy.spatial.distance.cdist(points, points, "sqeuclidean") / 16)
+
+
+def tolerance() -> None:
+    def cases() -> Iterator[tuple[str, np.ndarray, float]]:
+        if datasets.available():
+            yield from (("tiger", datasets.tiger(), tol) for tol in (0.2, 0.1, 0.05))
+            yield "digits", datasets.digits()[0], 0.3
+        rng = np.random.default_rng(0)
+        left, right = (np.linalg.qr(rng.standard_normal((side, 400))).Q for side in (3000, 2000))
+        steep = left * 0.9 ** np.arange(400) @ right.T
+        yield from (("3000×2000, σᵢ = 0.9ⁱ", steep, tol) for tol in (1e-3, 1e-10))
+
+    header = ["matrix", "tol", "least rank", "rla", "rla at that rank", "SciPy", "librla"]
+    rows = (_tolerance_row(*case) for case in cases())
+    table("Rank from a tolerance: ms (rank, true error)", [*header, "tol over rank"], rows)
+
+
+def eigenpairs() -> None:
+    A, k = _kernel(6000), 50
+    exact = scipy.sparse.linalg.eigsh(A, k, return_eigenvectors=False)[::-1]
+
+    def worst(result: Any) -> float:
+        return float(np.abs(np.sort(result[0])[::-1] / exact - 1).max())
+
+    def first_within(calls: list[Call]) -> Call:
+        return next(call for call in calls if worst(call()) <= 1e-3)
+
+    eigsh = functools.partial(scipy.sparse.linalg.eigsh, A, k, v0=np.ones(6000))
+    reigh = functools.partial(rla.reigh, A, k, psd=True, rng=0)
+    runs = race(
+        {
+            "rla": first_within([functools.partial(reigh, q=q) for q in range(9)]),
+            "rla at its defaults": lambda: rla.reigh(A, k, rng=0),
+            "eigsh": first_within([functools.partial(eigsh, tol=t) for t in (0.1, 0.01, 1e-3, 0)]),
+        }
+    )
+    peer = runs["eigsh"].seconds
+    table(
+        "Every one of 50 eigenvalues of a 6000×6000 Gaussian kernel to 0.1%",
+        ["", "ms", "worst eigenvalue", "speed-up"],
+        (
+            [name, ms(run.seconds), percent(worst(run.result)), f"{peer / run.seconds:.2f}×"]
+            for name, run in runs.items()
+        ),
+    )
+
+
+def sketches() -> None:
+    kinds = ("normal", "sparse", "srft")
+    image = datasets.tiger() if datasets.available() else datasets.slowly_falling(1600, 1200)
+    large = datasets.slowly_falling(4096, 4096)
+
+    def row(A: np.ndarray, k: int) -> list[Any]:
+        runs = race(
+            {f"rla {s}": functools.partial(rla.rqb, A, k, q=0, sdist=s, rng=0) for s in kinds}
+        )
+        cells = (
+            f"{ms(r.seconds)} ({relative(r.result.reconstruct(), A):.3f})" for r in runs.values()
+        )
+        return [f"{A.shape[0]}×{A.shape[1]}", k, *cells]
+
+    rows = (row(A, k) for A, k in ((image, 100), (large, 100), (large, 400), (large, 1000)))
+    table("Test matrices in rqb at q = 0: ms (error)", ["matrix", "k", *kinds], rows)

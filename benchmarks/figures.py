@@ -48,7 +48,9 @@ def speed() -> None:
     for offset, heading in ((-0.2, "At the defaults"), (0.2, "Within 0.1% of the best error")):
         section = page.split(f"### {heading}")[1].split("\n#")[0]
         rows = re.findall(r"^\| (.+?) \| (\d+) \|.*\| ([\d.]+)× \|$", section, re.MULTILINE)
-        bars = ax.barh(np.arange(len(rows)) + offset, [float(r[2]) for r in rows], 0.38, label=heading)
+        bars = ax.barh(
+            np.arange(len(rows)) + offset, [float(r[2]) for r in rows], 0.38, label=heading
+        )
         ax.bar_label(bars, fmt="%.1f×", padding=2, fontsize=8)
     ax.set_yticks(range(len(rows)), [f"{name}, k = {k}" for name, k, _ in rows])
     ax.invert_yaxis()

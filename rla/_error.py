@@ -86,7 +86,7 @@ def _residual(A: Operator, result: Any) -> Operator:
 
     def minus(left: Array, right: Array) -> Operator:
         expect(left.shape[-2], right.shape[-1], right)
-        return Difference(A, LowRank(beside(left), adjoint(beside(right))))
+        return Difference(A, LowRank(A.as_tall(beside(left)), adjoint(beside(right))))
 
     def chosen(index: Array, axis: int) -> Array:
         if int(backend_of(index).xp.max(index)) >= A.shape[axis]:
@@ -109,6 +109,8 @@ def _residual(A: Operator, result: Any) -> Operator:
             return minus(chosen(idx, 1), Z) if mode == "col" else minus(Z, chosen(idx, 0))
         case CURResult(U=U, col_idx=cols, row_idx=rows):
             return minus(chosen(cols, 1), beside(U) @ chosen(rows, 0))
+        case RobustPCAResult() if A.distributed:
+            raise TypeError("rrpca does not take Dask arrays. Pass the array that it was given.")
         case RobustPCAResult(L=L, S=S):
             expect(L.shape[0], L.shape[1], L)
             return Difference(Difference(A, Dense(beside(L))), Dense(beside(S)))

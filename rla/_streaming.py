@@ -28,8 +28,8 @@ _DIRECTIONS_PER_RANK = 2
 _SPARE_DIRECTIONS = 20
 # Rows wait, uncompressed, until there are this many for each direction kept.
 _ROWS_PER_DIRECTION = 8
-# A dense batch of up to this many bytes is copied under the sketch, for the faster routes.
-_LARGEST_COPIED = 2**25
+# A dense batch of up to this many entries is copied under the sketch, for the faster routes.
+_MOST_COPIED = 2**20
 
 
 @public
@@ -213,7 +213,7 @@ class StreamingSVD:
         kept = min(_DIRECTIONS_PER_RANK * self._k + _SPARE_DIRECTIONS, n)
         may_wait = held.shape[0] + m <= _ROWS_PER_DIRECTION * kept
         both: Operator
-        if may_wait or (batch.kind == "dense" and batch.stored_bytes <= _LARGEST_COPIED):
+        if may_wait or (batch.kind == "dense" and m * n <= _MOST_COPIED):
             rows = backend.xp.concat([held, backend.cast(batch.to_dense(), held.dtype)])
             if may_wait:
                 return rows

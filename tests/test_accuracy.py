@@ -24,6 +24,7 @@ SPECTRA = {
     "steep": 0.8 ** INDEX.astype(float),
     "repeated": np.where(INDEX <= 70, 1, 0.3 - INDEX / 6000),
     "clustered": np.where(INDEX <= 40, 1 - 1e-5 * INDEX, 0.9 - INDEX / 1000),
+    "plateau": np.where(INDEX <= 90, 1, 0.5 / np.sqrt(np.abs(INDEX - 90.5) + 0.5)),
     "noise floor": np.where(INDEX <= 15, 1, 0.02 - INDEX / 60_000),
 }
 KINDS = {

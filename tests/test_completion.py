@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 
@@ -12,6 +13,8 @@ FORMS = {
     "nan": lambda L: (np.where(SEEN, L, np.nan), None),
     "mask": lambda L: (np.where(SEEN, L, 1e9), SEEN),
     "masked": lambda L: (np.ma.array(np.where(SEEN, L, 1e9), mask=~SEEN), None),
+    "masked rows": lambda L: (list(np.ma.array(np.where(SEEN, L, 1e9), mask=~SEEN)), None),
+    "frames": lambda L: (pd.DataFrame(np.where(SEEN, L, 1e9)), pd.DataFrame(SEEN).iloc[:, ::-1]),
     "coo": lambda L: (scipy.sparse.coo_array((L[SEEN], SEEN.nonzero())), None),
     "csc": lambda L: (scipy.sparse.csc_array((L[SEEN], SEEN.nonzero())), None),
 }

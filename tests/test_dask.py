@@ -103,6 +103,12 @@ def test_nothing_tall_is_computed_to_the_client(function, monkeypatch):
     assert max(rows) == 150
 
 
+def test_the_error_of_a_result_that_was_computed_elsewhere():
+    for result in (rla.rsvd(A, 3), rla.rid(A, 3), rla.rcur(A, 3), rla.rpca(A, 3)):
+        estimate = rla.estimate_error(da.from_array(A, 700), result, rng=0)
+        assert estimate == pytest.approx(relative(result.reconstruct(), A), rel=0.1)
+
+
 def test_refusals():
     data = A.copy()
     data[2900, 7] = np.nan

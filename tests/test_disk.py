@@ -109,6 +109,23 @@ def test_one_pass_iterations_resolve_1e_12_at_any_scale(order, factor, tmp_path)
     np.testing.assert_allclose(rla.rsvd(source, 30, rng=0).S / factor, values, atol=5e-15)
 
 
+@pytest.mark.parametrize(("shape", "p"), [((40, 50_000), 10), ((8000, 400), 0)])
+def test_an_exactly_low_rank_file_is_rebuilt(shape, p, tmp_path):
+    data = with_spectrum(*shape, np.ones(10))
+    result = rla.rsvd(store(("memmap", "C"), data, tmp_path), 10, p=p, rng=0)
+    assert relative(result.reconstruct(), data) < 1e-13
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("options", [{"tol": 0.1}, {"k": 3, "q": "auto", "p": 2}], ids=str)
+def test_a_thin_file_is_never_loaded_whole(order, options, tmp_path):
+    data = with_spectrum(200_000, 40, np.append([3, 2, 1], np.full(37, 1e-3)))
+    source = store(("memmap", order), data, tmp_path)
+    peak, result = peak_bytes(lambda: rla.rsvd(source, rng=0, **options))
+    np.testing.assert_allclose(result.S, [3, 2, 1])
+    assert peak < data.nbytes
+
+
 def test_a_large_mean_costs_no_accuracy(tmp_path):
     data = (A + 1e4).astype("float32")
     pca = rla.rpca(store(("memmap", "C"), data, tmp_path), 4, scale=False, rng=0)

@@ -55,6 +55,12 @@ def test_memory_is_not_quadratic_in_a_side():
     assert peak < 200e6
 
 
+@pytest.mark.parametrize("options", [{"k": 6, "q": "auto"}, {"tol": 0.99}], ids=str)
+def test_a_thin_sparse_matrix_is_not_densified(options):
+    A = scipy.sparse.random_array((100_000, 100), density=0.01, format="csr", rng=0)
+    assert peak_bytes(lambda: rla.rsvd(A, rng=0, **options))[0] < 8 * 100_000 * 100
+
+
 def test_sparse_pca_stays_sparse():
     A = scipy.sparse.random_array((100_000, 20_000), density=1e-3, format="csr", rng=0)
     assert peak_bytes(lambda: rla.rpca(A, 10, rng=0))[0] < 400e6

@@ -28,7 +28,11 @@ def test_numpy_use_loads_no_optional_library():
 
 @pytest.mark.parametrize(
     ("part", "module", "package"),
-    [("nn", "torch", "torch"), ("plot", "matplotlib", "matplotlib"), ("estimators", "sklearn", "scikit-learn")],
+    [
+        ("nn", "torch", "torch"),
+        ("plot", "matplotlib", "matplotlib"),
+        ("estimators", "sklearn", "scikit-learn"),
+    ],
 )
 def test_a_missing_extra_names_its_install_command(part, module, package):
     done = python("-c", f"import sys; sys.modules[{module!r}] = None; import rla; rla.{part}")

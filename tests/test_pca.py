@@ -193,6 +193,12 @@ def test_a_share_of_the_variance(kind, share, rand):
     assert pca.explained_variance_ratio.sum() >= share
 
 
+@pytest.mark.parametrize("factor", [1e-50, 1e50])
+def test_a_share_of_the_variance_of_sparse_data_at_any_scale(factor):
+    A = scipy.sparse.random_array((3000, 1000), density=0.1, rng=0)
+    assert len(rla.rpca(A * factor, 0.02, rng=0).sdev) == len(rla.rpca(A, 0.02, rng=0).sdev)
+
+
 @pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
 def test_frames_are_matched_by_name(frame):
     columns = {"<b>a</b>": P[:, 0], "$b$": P[:, 1].astype(int), "c\nd": P[:, 2]}

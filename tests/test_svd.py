@@ -9,7 +9,8 @@ import torch
 import rla
 from rla._operators import sparse_scipy
 from rla._operators.dense import Dense
-from rla._range.sketches import Random, written_out
+from rla._operators.structured import written_out
+from rla._range.sketches import Random
 from rla.backends._threads import thread_limit
 from tests.matrices import assert_orthonormal, optimal_error, relative, with_spectrum
 

@@ -130,7 +130,7 @@ def deferred_qr(Y: Array, *, loose: bool = False) -> tuple[Array, Array | None, 
             return W, step.inverse, R
         W = combine(W, step.inverse)
         if loss <= _REPAIRABLE_LOSS:
-            last = _cholesky_pass(W, double=False)
+            last = _cholesky_pass(W, double=not loose)
             small = backend_of(R)
             return W, small.cast(last.inverse, R.dtype), small.cast(last.R, R.dtype) @ R
     if math.isnan(loss):

@@ -70,9 +70,10 @@ def right_singular_pairs(Z: Array, k: int, angle: float = TRUSTED_ANGLE) -> tupl
     """Return a tall block's singular values and right vectors, the first k within `angle`."""
     backend = backend_of(Z)
     precise = backend.double(Z.dtype)
-    S, C = gram_eigenpairs(backend.gram(Z, precise))
-    if angle == math.inf or condition(S, k) <= math.sqrt(angle / backend.eps(precise)):
-        return S, C
+    if angle > 0:
+        S, C = gram_eigenpairs(backend.gram(Z, precise))
+        if angle == math.inf or condition(S, k) <= math.sqrt(angle / backend.eps(precise)):
+            return S, C
     R = deferred_qr(Z)[2]
     _, S, Ch = backend.svd(R)
     return S, adjoint(Ch)

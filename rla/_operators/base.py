@@ -4,7 +4,6 @@ A kind of matrix defines its two products, or its `tiles`, or both. Everything e
 default in terms of those, which a subclass overrides where it can do better.
 """
 
-import functools
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, Literal, NamedTuple
@@ -12,10 +11,12 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from rla._common import Array, DType, NonFiniteError
-from rla._kernels.basics import adjoint, combine, cross, norm
-from rla._kernels.qr import qr, recondition
+from rla._kernels.basics import adjoint, cross, norm, require_finite
+from rla._kernels.qr import recondition
 from rla._operators.moments import Moments
-from rla._operators.structured import Structured
+from rla._operators.non_finite import BadEntries
+from rla._operators.structured import Structured, written_out
+from rla._operators.trips import Trip, merged, trip_over
 from rla.backends import Backend
 
 #: Bytes in a tile for elementwise work, which should stay in a core's own cache.
@@ -112,9 +113,11 @@ class Operator:
         """Return ``Aᴴ @ normalize(A @ X)``: one power iteration, and one pass if out of core."""
         if not self.out_of_core:
             return self.H @ normalize(self @ X)
-        X = X.dense if isinstance(X, Structured) else X
-        trips = (Trip.over(tile.block @ X, tile.block) for tile in self.tiles(axis=0))
-        return functools.reduce(lambda *pair: Trip.merge(pair), trips).Z
+        return self.trip(written_out(X)).Z
+
+    def trip(self, X: Array, lowered_within: float = 0.0) -> Trip:
+        """Return a round trip made in one pass over the rows, on the host."""
+        return merged(trip_over(tile.block, X, lowered_within) for tile in self.tiles(axis=0))
 
     @property
     def prefers_adjoint(self) -> bool:
@@ -184,6 +187,15 @@ class Operator:
             total += backend.cast(backend.gram(tile.block, self.dtype), backend.double(self.dtype))
         return total
 
+    def triangular_factor(self) -> Array:
+        """Return the R of a QR factorisation, which has the same singular values."""
+        backend = self.backend
+        R = backend.zeros((*self.batch, 0, self.shape[1]), self.dtype)
+        for tile in self.tiles(axis=0, size=4 * LARGE_TILE):
+            R = backend.triangular_factor(backend.xp.concat([R, tile.block], axis=-2))
+        require_finite(R)
+        return R
+
     def moments(self) -> Moments:
         """Return the mean and spread of each column."""
         parts: list[Moments] = []
@@ -192,13 +204,17 @@ class Operator:
             parts.append(parts.pop().merge(part) if parts and tile.columns == EVERYTHING else part)
         return Moments.side_by_side(parts)
 
-    def find_non_finite(self) -> "BadEntries | None":
+    def find_non_finite(self) -> BadEntries | None:
         """Return the NaN and inf in the first tile that has any."""
         for tile in self.tiles():
             found = BadEntries.among(self.backend.to_host(tile.block))
             if found:
                 return found.shifted(tile.rows.start or 0, tile.columns.start or 0)
         return None
+
+    def as_tall(self, Y: Array) -> Array:
+        """Return a block of m rows in the form that products with this matrix have."""
+        return Y
 
     def close(self) -> None:
         """Release whatever a pass that was cut short still holds."""
@@ -277,39 +293,3 @@ class Adjoint(Operator):
     def balanced(self) -> tuple[Operator, Array | None]:
         base, unit = self.base.balanced()
         return base.H, unit
-
-
-class Trip(NamedTuple):
-    """A round trip over some rows P of a matrix: ``P X = Q R`` and ``Z = Pᴴ Q``.
-
-    Trips merge without Q, so one pass has the stability of orthonormalising in between.
-    """
-
-    R: Array
-    Z: Array
-
-    @classmethod
-    def over(cls, sketch: Array, rows: Any) -> "Trip":
-        Q, R = qr(sketch)
-        return cls(R, rows.H @ Q if isinstance(rows, Operator) else cross(rows, Q))
-
-    @classmethod
-    def merge(cls, trips: Sequence["Trip"]) -> "Trip":
-        Q, R = qr(np.concat([trip.R for trip in trips]))
-        return cls(R, combine(np.concat([trip.Z for trip in trips], axis=1), Q))
-
-
-class BadEntries(NamedTuple):
-    """Where some NaN or inf entries are."""
-
-    rows: np.ndarray
-    columns: np.ndarray
-    values: np.ndarray
-
-    @classmethod
-    def among(cls, block: np.ndarray) -> "BadEntries | None":
-        where = np.nonzero(~np.isfinite(block))
-        return cls(where[-2], where[-1], block[where]) if where[0].size else None
-
-    def shifted(self, rows: int, columns: int) -> "BadEntries":
-        return BadEntries(self.rows + rows, self.columns + columns, self.values)

@@ -85,6 +85,8 @@ class Centered(Operator):
         return Rescaled(self.base, self.center, self.scale, self.dtype).tiles(axis, size)
 
     def lowered(self, *, reused: bool = True) -> Operator:
+        if self.kind == "sparse" and not is_ordinary(self.backend.to_host(self.scale)):
+            return self  # The entries before scaling may not fit in single precision.
         if self.kind == "dense" and not reused:
             return Rescaled(self.base, self.center, self.scale, self.backend.single(self.dtype))
         low = copy.copy(self)

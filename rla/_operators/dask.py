@@ -13,11 +13,13 @@ from typing import Any
 import numpy as np
 
 from rla._common import Array
-from rla._operators.base import BadEntries, Operator, Trip
+from rla._kernels.qr import qr
+from rla._operators.base import Operator
 from rla._operators.dense import Dense
 from rla._operators.moments import Moments
+from rla._operators.non_finite import BadEntries
 from rla._operators.sparse_scipy import SciPySparse
-from rla._operators.structured import Structured
+from rla._operators.trips import Trip, merged
 from rla.backends._numpy import NUMPY
 
 # A task returns n×l numbers, which only pays if it read many more rows than l.
@@ -57,13 +59,12 @@ class DaskMatrix(Operator):
     def _map(self, task: Callable[..., Any], shared: Any = None, tall: Any = None) -> list[Any]:
         """Return one delayed ``task(block, shared, rows of tall)`` for each block."""
         import dask
-        import dask.array as da
 
         from rla.backends._dask import row_blocks
 
         rows = [None] * len(self._blocks)
         if tall is not None:
-            rows = row_blocks(da.asarray(tall).rechunk((self._heights, -1)))
+            rows = row_blocks(self.as_tall(tall))
         context = dask.delayed((task, self.dtype, self._wrap, shared), traverse=False)
         return [dask.delayed(_run)(context, *pair) for pair in zip(self._blocks, rows, strict=True)]
 
@@ -77,19 +78,28 @@ class DaskMatrix(Operator):
     def times(self, X: Array) -> Array:
         import dask.array as da
 
+        from rla.backends._dask import persisted
+
         meta = np.empty((0, 0), self.dtype)
         parts = zip(self._map(_times, X), self._heights, strict=True)
         Y = da.concatenate([da.from_delayed(part, (h, X.shape[1]), meta=meta) for part, h in parts])
-        Y = Y.persist()
+        Y = persisted(Y)
         self.meter(1)
         return Y
 
     def adjoint_times(self, Y: Array) -> Array:
         return self._reduce(self._map(_adjoint_times, tall=Y), sum)
 
-    def round_trip(self, X: Array, normalize: Any = None) -> Array:
-        X = X.dense if isinstance(X, Structured) else X
-        return self._reduce(self._map(_trip, X), _merge_trips).Z
+    def trip(self, X: Array, lowered_within: float = 0.0) -> Trip:
+        return self._reduce(self._map(_trip, (X, lowered_within)), merged)
+
+    def triangular_factor(self) -> Array:
+        return self.trip(np.eye(self.shape[1], dtype=self.dtype)).R
+
+    def as_tall(self, Y: Array) -> Array:
+        import dask.array as da
+
+        return da.asarray(Y).rechunk((self._heights, -1))
 
     def to_dense(self) -> Array:
         return self @ np.eye(self.shape[1])
@@ -155,8 +165,11 @@ def _adjoint_times(block: Operator, _: None, Y: Array) -> Array:
     return block.H @ Y
 
 
-def _trip(block: Operator, X: Array, _: None) -> Trip:
-    return Trip.over(block @ X, block)
+def _trip(block: Operator, shared: tuple[Array, float], _: None) -> Trip:
+    if block.kind == "dense":
+        return block.trip(*shared)
+    Q, R = qr(block @ shared[0])
+    return Trip(R, block.H @ Q)
 
 
 def _norm(block: Operator, *_: None) -> float:
@@ -173,11 +186,6 @@ def _moments(block: Operator, *_: None) -> Moments:
 
 def _find_non_finite(block: Operator, *_: None) -> BadEntries | None:
     return block.find_non_finite()
-
-
-def _merge_trips(trips: Sequence[Trip]) -> Trip:
-    with NUMPY.scope():
-        return Trip.merge(trips)
 
 
 def _merge_norms(norms: Sequence[float]) -> float:

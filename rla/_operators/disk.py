@@ -53,21 +53,23 @@ class OnDisk(Operator):
     def prefers_adjoint(self) -> bool:
         return self._axis == 1
 
-    def _read(self, span: slice) -> Array:
-        panel = self._source[:, span] if self._axis else self._source[span, :]
+    def _read(self, span: slice, axis: int) -> Array:
+        panel = self._source[:, span] if axis else self._source[span, :]
         # Slicing a memory map reads nothing; the copy does, here on the reading thread.
         return np.array(panel) if isinstance(panel, np.memmap) else np.asarray(panel)
 
-    def _panels(self) -> Generator[tuple[slice, Array], None, None]:
-        cuts = list(spans(self.shape[self._axis], self._lines))
+    def _panels(self, axis: int) -> Generator[tuple[slice, Array], None, None]:
+        # Only a direct SVD of a thin matrix reads against the chunks, in panels of equal size.
+        lines = max(self._lines * self.shape[axis] // self.shape[self._axis], 1)
+        cuts = list(spans(self.shape[axis], lines))
         with ThreadPoolExecutor(1, thread_name_prefix="rla-reader") as reader:
-            pending = reader.submit(self._read, cuts[0])
+            pending = reader.submit(self._read, cuts[0], axis)
             for span, following in zip(cuts, [*cuts[1:], None], strict=True):
                 panel = pending.result()
                 if following is not None:
-                    pending = reader.submit(self._read, following)
+                    pending = reader.submit(self._read, following, axis)
                 yield span, panel
-                self.meter((span.stop - span.start) / self.shape[self._axis])
+                self.meter((span.stop - span.start) / self.shape[axis])
 
     def close(self) -> None:
         """Stop the reader of any pass that an error cut short."""
@@ -75,16 +77,16 @@ class OnDisk(Operator):
             self._readings.pop().close()
 
     def tiles(self, axis: int | None = None, size: int = LARGE_TILE) -> Iterator[Tile]:
-        assert axis in (None, self._axis), "Algorithms follow `prefers_adjoint`."
-        self._readings.append(panels := self._panels())
+        axis = self._axis if axis is None else axis
+        self._readings.append(panels := self._panels(axis))
         with contextlib.closing(panels):
             for span, panel in panels:
                 part = Dense(panel, self.dtype)
                 part.stored_bytes = self.stored_bytes
-                for tile in part.tiles(self._axis, size):
-                    inner = tile[self._axis]
+                for tile in part.tiles(axis, size):
+                    inner = tile[axis]
                     outer = slice(span.start + inner.start, span.start + inner.stop)
-                    where = (EVERYTHING, outer) if self._axis else (outer, EVERYTHING)
+                    where = (EVERYTHING, outer) if axis else (outer, EVERYTHING)
                     yield Tile(*where, tile.block)
 
     def select(self, index: Array, axis: int) -> Array:

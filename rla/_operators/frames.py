@@ -38,20 +38,33 @@ def frame_values(
         raise ValueError(
             f"{name} lacks the columns {listed(absent)}, which the fit used. Add them."
         )
-    text = [c for c in names if not (schema[c].is_numeric() or schema[c] == nw.Boolean)]
-    if text:
+
+    def numbers(source: Any, column: Hashable) -> np.ndarray:
+        series = source.get_column(column)
+        if schema[column] == nw.Unknown:  # Complex and sparse columns of pandas.
+            return np.asarray(series.to_native())
+        if not (schema[column].is_numeric() or schema[column] == nw.Boolean):
+            return np.empty(0, object)
+        single = schema[column].is_float() and schema[column] != nw.Float64
+        return series.cast(nw.Float32 if single else nw.Float64).to_numpy()
+
+    # A frame has few dtypes, and one column of each shows what NumPy makes of it.
+    first = frame.head(1)
+    known = {schema[c]: c for c in names if schema[c] != nw.Unknown}
+    kinds = {dtype: numbers(first, column).dtype for dtype, column in known.items()}
+    dtypes = [kinds[schema[c]] if schema[c] in kinds else numbers(first, c).dtype for c in names]
+    if text := [c for c, dtype in zip(names, dtypes, strict=True) if dtype.kind not in "biufc"]:
         raise TypeError(
             f"{name} has columns that are not numeric: {listed(text)}. Drop or encode them."
         )
-    dtypes = {schema[column] for column in names}
     values = None
-    if names == tuple(schema) and dtypes in ({nw.Float64()}, {nw.Float32()}):
+    if names == tuple(schema) and set(schema.values()) in ({nw.Float64()}, {nw.Float32()}):
         values = frame.to_numpy()  # A view, if the frame is one block.
     if values is None or values.dtype.kind != "f":
-        dtype = nw.Float32() if dtypes == {nw.Float32()} else nw.Float64()
-        values = np.empty((len(frame), len(names)), str(dtype).lower(), order="F")
+        dtype = np.result_type(*set(dtypes)) if names else float
+        values = np.empty((len(frame), len(names)), dtype, order="F")
         for position, column in enumerate(names):
-            values[:, position] = frame.get_column(column).cast(dtype).to_numpy()
+            values[:, position] = numbers(frame, column)
     if not allow_missing and values.size:
         sound = np.isfinite(values.min(axis=0)) & np.isfinite(values.max(axis=0))
         if bad := [column for column, ok in zip(names, sound, strict=True) if not ok]:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from rla._common import Array
-from rla._operators.base import BadEntries, Operator
+from rla._operators.base import Operator
+from rla._operators.non_finite import BadEntries
 from rla.backends._numpy import NUMPY
 
 

@@ -10,7 +10,8 @@ import numpy as np
 from rla._common import Array
 from rla._operators.base import EVERYTHING, LARGE_TILE, Operator, Tile
 from rla._operators.dense import Dense
-from rla._operators.inputs import as_operator, explaining, on_device_of, opened
+from rla._operators.frames import as_frame, frame_values
+from rla._operators.inputs import explaining, on_device_of, opened
 from rla._operators.sparse import Sparse
 
 NOTHING_OBSERVED = "A has no observed entry. Note that mask is True where A is observed."
@@ -89,9 +90,8 @@ def observations(A: Operator, span: slice, axis: int) -> Observations:
     """Return a span of the rows, or of the columns, of a masked or sparse matrix."""
     if isinstance(A, Masked):
         return A.observations(span, axis)
-    if span.stop - span.start < A.shape[axis]:
-        A = as_operator(A.select(A.backend.arange(span.start, span.stop), axis))
     assert isinstance(A, Sparse)
+    A = A.part(span, axis)
     return Observations(A, A.with_values(A.backend.xp.ones_like(A.values)))
 
 
@@ -99,6 +99,8 @@ def observations(A: Operator, span: slice, axis: int) -> Observations:
 def opened_with_gaps(data: Any, mask: Any, *, sparse_is_observed: bool) -> Iterator[Operator]:
     """Yield the input as a `Masked` operator, or as a sparse one whose entries are the data."""
     hidden = None
+    if isinstance(data, list | tuple) and any(map(np.ma.is_masked, data)):
+        data = np.ma.array(data)
     if np.ma.isMaskedArray(data):
         data, hidden = data.data, np.ma.getmaskarray(data)
     with opened(data, dask=False, allow_missing=True) as A:
@@ -125,6 +127,8 @@ def opened_with_gaps(data: Any, mask: Any, *, sparse_is_observed: bool) -> Itera
 def _checked_mask(A: Operator, mask: Any) -> Array | None:
     if mask is None:
         return None
+    if A.column_names and (frame := as_frame(mask)) and set(frame.columns) == set(A.column_names):
+        mask = frame_values(frame, "mask", A.column_names, allow_missing=False)[0]
     if hasattr(mask, "toarray"):
         mask = mask.toarray()
     mask = on_device_of(A, mask, "mask")

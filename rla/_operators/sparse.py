@@ -9,9 +9,13 @@ import numpy as np
 
 from rla._common import Array
 from rla._kernels.basics import norm, or_one
-from rla._operators.base import BadEntries, Operator, is_ordinary
+from rla._operators.base import EVERYTHING, LARGE_TILE, Operator, Tile, is_ordinary, spans
 from rla._operators.moments import Moments
+from rla._operators.non_finite import BadEntries
 
+#: A sparse product adds its terms one by one, and equal terms all round the same way. In
+#: single precision, sums of more terms than this are cut up, or done in double.
+LONGEST_SUM = 2048
 _SAMPLE_SIZE = 512
 
 
@@ -37,6 +41,24 @@ class Sparse(Operator, abc.ABC):
     @abc.abstractmethod
     def coordinates(self) -> tuple[Any, Any, Any]:
         """Return the row, column and value of every stored entry."""
+
+    def part(self, span: slice, axis: int) -> "Sparse":
+        """Return a span of rows or columns."""
+        if span.stop - span.start == self.shape[axis]:
+            return self
+        kind: Any = type(self)
+        return kind(self.select(self.backend.arange(span.start, span.stop), axis))
+
+    def tiles(self, axis: int | None = None, size: int = LARGE_TILE) -> Iterator[Tile]:
+        if axis is None:
+            axis = int(self.shape[1] > self.shape[0])
+        for span in spans(self.shape[axis], self.lines_per_tile(self.shape[1 - axis], size)):
+            where = (EVERYTHING, span) if axis else (span, EVERYTHING)
+            yield Tile(*where, self.part(span, axis).to_dense())
+
+    @abc.abstractmethod
+    def to_dense(self) -> Array:
+        """Return the entries as they are. Unit vectors would spread a NaN along its row."""
 
     def without_duplicates(self) -> "Sparse":
         """Return the matrix with one stored entry for each position that has any."""

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from rla._common import Array
-from rla._operators.sparse import Sparse
+from rla._operators.sparse import LONGEST_SUM, Sparse
 from rla.backends import backend_of
 
 
@@ -36,12 +36,14 @@ class TorchSparse(Sparse):
         return _for_products(self._coo.t().coalesce())
 
     def times(self, X: Array) -> Array:
-        self.meter(1)
-        return self._forward @ X.contiguous()
+        return self._product(self._forward, X)
 
     def adjoint_times(self, Y: Array) -> Array:
+        return self.backend.conj(self._product(self._transposed, self.backend.conj(Y)))
+
+    def _product(self, matrix: torch.Tensor, X: Array) -> Array:
         self.meter(1)
-        return self.backend.conj(self._transposed @ self.backend.conj(Y).contiguous())
+        return (matrix @ X.to(matrix.dtype).contiguous()).to(self.dtype)
 
     def to_dense(self) -> Array:
         return self._coo.to_dense()
@@ -75,6 +77,8 @@ class TorchSparse(Sparse):
 def _for_products(coo: torch.Tensor) -> torch.Tensor:
     if coo.device.type == "mps":  # It has no CSR product.
         return coo
+    if coo.values().shape[0] > LONGEST_SUM and coo.indices()[0].bincount().max() > LONGEST_SUM:
+        coo = coo.to(backend_of(coo).double(coo.dtype))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
         return coo.to_sparse_csr()

@@ -19,3 +19,7 @@ class Structured(abc.ABC):
     @abc.abstractmethod
     def apply(self, rows: Array) -> Array:
         """Return ``rows @ self.dense`` by the fast product."""
+
+
+def written_out(omega: Array | Structured) -> Array:
+    return omega.dense if isinstance(omega, Structured) else omega

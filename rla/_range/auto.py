@@ -13,9 +13,16 @@ import numpy as np
 from rla._common import Array, NonFiniteError
 from rla._kernels.basics import combine
 from rla._kernels.qr import orthonormalize, qr, recondition
-from rla._kernels.svd import TRUSTED_ANGLE, condition, gram_eigenpairs, right_singular_pairs
+from rla._kernels.svd import (
+    TRUSTED_ANGLE,
+    condition,
+    gram_eigenpairs,
+    right_singular_pairs,
+    thin_svd,
+)
 from rla._operators.base import Operator
 from rla._operators.dense import Dense
+from rla._operators.structured import written_out
 from rla._range import costs
 from rla._range.schemes import subspace
 from rla._range.settings import Settings
@@ -37,6 +44,8 @@ _LEVEL = 1.15
 _ROUNDING_MARGIN = 10
 # Up to this σ₁/σₖ, the eigenvectors V of a Gram matrix make A V / S orthonormal to rounding.
 _WELL_CONDITIONED = 8
+# The σ₁/σₗ up to which a tile makes an early round trip, and the last, in single precision.
+_LOWERED_TRIPS = (1e3, 20)
 # A direction with less than this many roundings of the first is noise.
 _NOISE_ROUNDINGS = 8
 
@@ -61,34 +70,53 @@ def leading_directions(A: Operator, k: int, settings: Settings) -> Directions | 
         gram = route.scheme == "gram"
         eps = A.backend.eps(A.backend.single(A.dtype) if route.lowered else A.dtype)
         # Rounding turns the k-th vector by eps σ₁/σₖ, and in a Gram matrix by eps (σ₁/σₖ)².
-        limit = math.inf if route.is_safe else (TRUSTED_ANGLE / eps) ** (0.5 if gram else 1)
+        power = 2 if gram else 1
+        limit = math.inf if route.is_safe else (TRUSTED_ANGLE / eps) ** (1 / power)
         if spread > limit or (not gram and costs.fills_the_space(A, width, q)):
             continue
-        try:
+        # A shortcut may overflow where the safe route does not.
+        with contextlib.nullcontext() if route.is_safe else contextlib.suppress(NonFiniteError):
             M = A.lowered(reused=not gram) if route.lowered else A
-            S, X = (
-                _by_gram(M, width, settings)
-                if gram
-                else _by_krylov(M, k, width, q, settings, limit)
-            )
-        except NonFiniteError:
-            if route.is_safe:
-                raise
-            continue  # A shortcut may overflow where the safe route does not.
-        spread, decay = _ratios(A, S, k, min(max(narrow, k + 1), S.shape[-1]))
-        if spread > limit:
-            continue
-        X = A.backend.cast(X, A.dtype)
-        if not gram:
-            flat = decay <= _FLAT_DECAY * 2.0 ** (min(q, costs.MAX_BLOCKS) - 2)
-            return Directions(orthonormalize(X), flat and q > 1)
-        settled = math.log(_ROUNDING_MARGIN * eps * spread**2) <= -(2 * q + 1) * math.log(decay)
-        if route.lowered or not costs.solves_gram_directly(A.shape[1], width):
-            return Directions(orthonormalize(X), settled)
-        if settled and spread <= _WELL_CONDITIONED:
-            return Directions(X, True, A.backend.cast(S, A.backend.real(A.dtype)))
-        return Directions(X, settled)
+            if gram:
+                S, X = _by_gram(M, width, settings)
+            else:
+                S, X = _by_krylov(M, k, width, q, settings, limit, steep=spread > 1)
+            spread, decay = _ratios(A, S, k, min(max(narrow, k + 1), S.shape[-1]))
+            if spread <= limit:
+                angle = 0.0 if route.is_safe else eps * spread**power
+                return _judged(A, route, S, X, _is_settled(route, q, angle, decay), spread)
     return None
+
+
+def _is_settled(route: costs.Route, q: int, angle: float, decay: float) -> bool:
+    """Tell whether directions that rounding turned by `angle` need no further iteration."""
+    unnoticed = _ROUNDING_MARGIN * angle <= decay ** -(2 * q + 1)
+    flat = q > 1 and decay <= _FLAT_DECAY * 2 ** (min(q, costs.MAX_BLOCKS) - 2)
+    return unnoticed and (flat or route.scheme == "gram")
+
+
+def _judged(
+    A: Operator, route: costs.Route, S: Array, X: Array, settled: bool, spread: float
+) -> Directions:
+    """Return a route's vectors in A's precision, orthonormalised unless they are already."""
+    X = A.backend.cast(X, A.dtype)
+    if route != costs.Route("gram") or not costs.solves_gram_directly(*X.shape[-2:]):
+        return Directions(orthonormalize(X), settled)
+    if settled and spread <= _WELL_CONDITIONED:
+        return Directions(X, True, A.backend.cast(S, A.backend.real(A.dtype)))
+    return Directions(X, settled)
+
+
+def directions_in_passes(A: Operator, k: int, settings: Settings) -> Array:
+    """Return k right vectors after q + 1 round trips, for a matrix whose passes are what counts.
+
+    Projecting on them gains half an iteration on QB, in the same q + 2 passes.
+    """
+    X = written_out(settings.test_matrix(A, settings.width(A, k)))
+    early, last = _LOWERED_TRIPS if costs.wants_few_digits(settings.q) else (0, 0)
+    for _ in range(settings.q):
+        X = recondition(A.trip(X, early).Z)
+    return thin_svd(A.trip(X, last if X.shape[1] > k else 0).Z, k).U
 
 
 def _ratios(A: Operator, S: Array, k: int, width: int) -> tuple[float, float]:
@@ -114,21 +142,29 @@ def _by_iteration(A: Operator, k: int, width: int, settings: Settings) -> Array:
 
 
 def _by_krylov(
-    A: Operator, k: int, width: int, q: int, settings: Settings, limit: float = math.inf
+    A: Operator,
+    k: int,
+    width: int,
+    q: int,
+    settings: Settings,
+    limit: float = math.inf,
+    *,
+    steep: bool = False,
 ) -> tuple[Array, Array]:
-    """Return singular values and right vectors from a Krylov space of q blocks."""
-    backend = A.backend
+    """Return singular values and right vectors from a Krylov space of q blocks.
+
+    The caller discards them if σ₁/σₖ is over `limit`, and may know that it is `steep`.
+    """
+    backend, xp = A.backend, A.backend.xp
     space = SearchSpace(A, loose=True)
     Z = space.grow(settings.test_matrix(A, width))
     if backend.on_host:
         # The lengths of these columns are rough singular values. They may show that this
         # precision will not do, or that the first block has caught the whole matrix.
-        rough = backend.xp.sqrt(backend.column_energy(Z))
+        rough, noise = xp.sqrt(backend.column_energy(Z)), _NOISE_ROUNDINGS * backend.eps(Z.dtype)
         if condition(rough, k) > limit:
             return rough, Z
-        if backend.xp.all(
-            rough[..., -1] <= _NOISE_ROUNDINGS * backend.eps(Z.dtype) * rough[..., 0]
-        ):
+        if xp.all(rough[..., -1] <= noise * rough[..., 0]):
             q = 1
     for _ in range(q - 1):
         if space.width >= costs.MAX_BLOCKS * width:
@@ -138,7 +174,9 @@ def _by_krylov(
     if q == 2 and _is_crowded(A, space.Z, width):
         third = min(8 * math.ceil(_THIRD_BLOCK_SHARE * width / 8), width, min(A.shape) - 2 * width)
         space.grow(recondition(Z[..., -third:]))
-    S, C = right_singular_pairs(space.Z, k, TRUSTED_ANGLE if limit == math.inf else math.inf)
+    # On a device, a try through the Gram matrix that fails costs two more waits.
+    angle = math.inf if limit < math.inf else 0 if steep and not backend.on_host else TRUSTED_ANGLE
+    S, C = right_singular_pairs(space.Z, k, angle)
     return S, combine(space.Z, C[..., :width])
 
 

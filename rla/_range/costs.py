@@ -1,4 +1,4 @@
-"""The cost model behind ``method="auto"``, with every threshold that picks a route.
+"""The cost model behind ``method="auto"``.
 
 Costs are in double-precision operations of a large matrix product, and were fitted to
 OpenBLAS on two AVX2 cores. Only the order of the routes depends on them, never the
@@ -72,10 +72,14 @@ def solves_gram_directly(n: int, width: int) -> bool:
     return n <= _BLOCKS_SOLVED_DIRECTLY * width
 
 
+def wants_few_digits(q: int) -> bool:
+    return q <= _MOST_LOWERED_ITERATIONS
+
+
 def can_lower(A: Operator, q: int) -> bool:
     double = A.dtype != A.backend.single(A.dtype)
     large = _entries(A) >= _FEWEST_LOWERED
-    return double and large and A.kind != "implicit" and q <= _MOST_LOWERED_ITERATIONS
+    return double and large and A.kind != "implicit" and wants_few_digits(q)
 
 
 def in_range(norm: float) -> bool:
@@ -96,7 +100,8 @@ def routes(A: Operator, k: int, width: int, q: int) -> list[Route]:
     if can_lower(A, q):
         found += [route._replace(lowered=True) for route in found]
     # Only the extra columns of a widened block put plain iteration ahead of the textbook's.
-    if width < _WIDENED_BELOW and not fills_the_space(A, width, q):
+    # Past two iterations, a Krylov space gains so much that it is worth its cost regardless.
+    if width < _WIDENED_BELOW and q <= 2 and not fills_the_space(A, width, q):
         found.append(Route("subspace"))
     found.sort(key=lambda route: _cost(A, route, k, width, q))
     return found[: 1 + [route.is_safe for route in found].index(True)]

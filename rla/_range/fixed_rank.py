@@ -10,7 +10,7 @@ from rla._kernels.basics import adjoint, require_finite
 from rla._kernels.qr import orthonormalize
 from rla._kernels.svd import Triplets, thin_svd
 from rla._operators.base import Operator
-from rla._range.auto import Directions, leading_directions
+from rla._range.auto import Directions, directions_in_passes, leading_directions
 from rla._range.converged import converged_triplets
 from rla._range.exact import exact_triplets, projected
 from rla._range.schemes import SCHEMES
@@ -71,6 +71,13 @@ def _triplets(A: Operator, k: int, settings: Settings, exact: str | None) -> Tri
             return found.first(k)
         V = found.V[..., :k]
         return projected(A, V) if exact == "right" else _qb(A, V).triplets(k)
+    if (
+        A.out_of_core
+        and settings.method == "auto"
+        and exact != "left"
+        and settings.width(A, k) < min(A.shape)
+    ):
+        return projected(A, directions_in_passes(A, k, settings))
     directions = _directions(A, k, settings)
     if directions is None:
         return exact_triplets(A, k)
@@ -80,8 +87,7 @@ def _triplets(A: Operator, k: int, settings: Settings, exact: str | None) -> Tri
         return projected(A, V) if S is None else Triplets(A @ V / S[..., None, :k], S[..., :k], V)
     if settled:
         return _qb(A, X[..., :k]).triplets(k)
-    # Out of core, a round trip and a projection gain half an iteration on QB for no pass.
-    if exact == "right" or (exact is None and A.out_of_core and settings.method == "auto"):
+    if exact == "right":
         return projected(A, thin_svd(A.round_trip(X, orthonormalize), k).U)
     return _qb(A, X).triplets(k)
 

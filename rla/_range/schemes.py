@@ -10,7 +10,7 @@ from rla._common import Array
 from rla._kernels.basics import or_one, side_by_side
 from rla._kernels.qr import extend_basis, orthonormalize, recondition
 from rla._operators.base import Operator
-from rla._range.sketches import written_out
+from rla._operators.structured import written_out
 from rla.backends import backend_of
 
 
@@ -37,7 +37,8 @@ def lu(A: Operator, X: Array, q: int) -> Array:
 
 def krylov(A: Operator, X: Array, q: int) -> Array:
     """Keep every block, and return a basis of their joint span (Musco and Musco 2015)."""
-    basis = block = orthonormalize(written_out(X))
+    X = orthonormalize(written_out(X))
+    basis = block = A.backend.xp.broadcast_to(X, (*A.batch, *X.shape[-2:]))
     for _ in range(q):
         room = A.shape[1] - basis.shape[-1]
         if room == 0:

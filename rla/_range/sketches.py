@@ -76,10 +76,6 @@ def check_rng(rng: Any) -> None:
         )
 
 
-def written_out(omega: Array | Structured) -> Array:
-    return omega.dense if isinstance(omega, Structured) else omega
-
-
 def _by_parts(backend: Backend, apply: Callable[[Array], Array], rows: Array) -> Array:
     """Apply a real linear map to rows that may be complex."""
     if not backend.is_complex(rows.dtype):

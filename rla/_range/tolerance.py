@@ -10,12 +10,12 @@ from rla._kernels.basics import combine, norm, side_by_side
 from rla._kernels.qr import orthonormalize, recondition
 from rla._kernels.svd import Triplets, gram_eigenpairs, right_singular_pairs, singular_values
 from rla._operators.base import Operator
+from rla._operators.structured import written_out
 from rla._range import costs
-from rla._range.exact import exact_triplets, projected
+from rla._range.exact import exact_spectrum, goes_by_tiles, projected
 from rla._range.fixed_rank import at_any_scale
 from rla._range.gauge import Gauge
 from rla._range.settings import Settings
-from rla._range.sketches import written_out
 from rla._range.space import SearchSpace
 
 # Every block brings fresh random columns, which find a repeated singular value however
@@ -25,12 +25,16 @@ _FRESH_COLUMNS = 8
 _BLOCK_SHARE = 1 / 3
 # Past this share of the short side, a direct decomposition is cheaper than growing on.
 _DIRECT_FROM = 0.8
-# The rank is final once a further block lowers it by less than this share.
+# The same for an SVD that goes by tiles, where growing on would also take more memory.
+_BY_TILES_FROM = 0.25
+# The rank is final when two of three signs agree: the last block lowered it by less than
+# this share; the space is this many times as wide; the spectrum falls over a further
+# quarter of the rank. Any fall will do for an ample Krylov space, and else only a steep one.
 _SETTLED_RANK = 0.02
-# It is also final in a Krylov space this many times as wide, if the spectrum falls by this
-# factor over a further quarter of the rank. Only a flatter one converges more slowly.
 _AMPLE_SPACE = 2.1
-_FALLING = 1.12
+_FALLING, _STEEP = 1.12, 2.0
+# A run of this many values within this factor may be longer than the blocks have seen yet.
+_PLATEAU = (12, 1.01)
 # With a cap on the rank, the space stops at this many times the cap and its oversampling.
 _SPACE_PER_CAP = 3
 # Roundings that forming the factors may add to the error.
@@ -38,7 +42,7 @@ _ROUNDINGS = 8
 
 
 def growing(
-    A: Operator, tol: float, cap: int, settings: Settings, gauge: Gauge
+    A: Operator, tol: float, cap: int, settings: Settings, gauge: Gauge, most: float = _DIRECT_FROM
 ) -> Iterator[tuple[SearchSpace, float, bool]]:
     """Yield ever larger QB factorisations within `tol`, their errors, and whether one is last.
 
@@ -47,7 +51,7 @@ def growing(
     """
     space, Z, width = SearchSpace(A), None, _FIRST_BLOCK
     goal = max(tol, _ROUNDINGS * A.backend.eps(A.dtype))
-    while space.width + width <= _DIRECT_FROM * min(A.shape):
+    while space.width + width <= most * min(A.shape):
         settings.require_room(A, space.width + width)
         if Z is not None and settings.keeps_blocks:
             fresh = written_out(settings.test_matrix(A, width - Z.shape[1]))
@@ -89,10 +93,10 @@ def warn_if_missed(A: Operator, error: float, tol: float, rank: int, cap: int) -
 @at_any_scale
 def exact_within(A: Operator, tol: float, cap: int) -> Triplets:
     """Return the fewest exact triplets, up to `cap`, with a relative error of at most `tol`."""
-    found = exact_triplets(A, min(A.shape))
-    rank, error = smallest_rank(A, found.S, 0.0, norm(found.S[:, None]), tol, cap)
+    S, leading = exact_spectrum(A)
+    rank, error = smallest_rank(A, S, 0.0, norm(S[:, None]), tol, cap)
     warn_if_missed(A, error, tol, rank, cap)
-    return found.first(rank)
+    return leading(rank)
 
 
 @at_any_scale
@@ -121,8 +125,8 @@ def _by_growing(
     A: Operator, M: Operator, tol: float, cap: int, settings: Settings, gauge: Gauge
 ) -> Triplets | None:
     """Grow a space on M, which is A or A in single precision, until the rank stops falling."""
-    previous = math.inf
-    for space, left_out, last in growing(M, tol, cap, settings, gauge):
+    previous, most = math.inf, _BY_TILES_FROM if goes_by_tiles(A) else _DIRECT_FROM
+    for space, left_out, last in growing(M, tol, cap, settings, gauge, most):
         S = singular_values(space.Z, tol)
         rank, _ = smallest_rank(A, S, left_out, gauge.total, tol, space.width)
         if last or (rank <= cap and _is_final(A, S, rank, previous, settings)):
@@ -140,18 +144,20 @@ def _by_growing(
 
 def _is_final(A: Operator, S: Array, rank: int, previous: float, settings: Settings) -> bool:
     """Tell whether a larger space would hardly lower the rank."""
-    width = S.shape[0]
-    if width < rank + settings.p:
+    S, width = A.backend.to_host(S), S.shape[0]
+    if width < rank + max(settings.p, 1):
         return False
+    ample = width >= max(_AMPLE_SPACE * rank, 3 * _FIRST_BLOCK)
+    fall = S[rank - 1] / S[min(rank + rank // 4, width - 1)]
     if previous - rank <= _SETTLED_RANK * rank:
-        return True
-    if not settings.keeps_blocks or width < max(_AMPLE_SPACE * rank, 3 * _FIRST_BLOCK):
-        return False
-    return bool(S[rank - 1] >= _FALLING * S[rank + rank // 4])
+        return ample or not fall < _STEEP
+    run, spread = _PLATEAU
+    plateau = np.any(S[: max(rank - run, 0)] <= spread * S[run:rank])
+    return bool(ample and settings.keeps_blocks and fall >= _FALLING and not plateau)
 
 
 def _certified(A: Operator, V: Array, tol: float, cap: int, gauge: Gauge) -> Triplets:
-    """Project A on directions from a shortcut, and measure and trim the result in full precision."""
+    """Project A on directions from a shortcut, then measure and trim in full precision."""
     found = projected(A, orthonormalize(A.backend.cast(V, A.dtype)))
     left_out = gauge.for_another_basis().left_out(found.U, found.V * found.S)
     rank, error = smallest_rank(A, found.S, left_out, gauge.total, tol, cap)

@@ -4,16 +4,20 @@ Tall results are persisted and small ones come back as NumPy arrays, so no graph
 evaluated twice. Every tall array has one chunk across.
 """
 
+import contextlib
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import dask
 import dask.array as da
+import dask.system
+import dask.threaded
 import numpy as np
 
 from rla._common import Array, DType
 from rla.backends._numpy import NUMPY, NumPyBackend
+from rla.backends._threads import threads_split
 
 # Partial results that one task merges.
 _FAN_IN = 8
@@ -26,10 +30,27 @@ def row_blocks(Y: Array) -> list[Any]:
 
 def reduce_tree(parts: Sequence[Any], merge: Callable[[Sequence[Any]], Any]) -> Any:
     """Merge delayed parts on the workers, in a fixed order, and return the result."""
+    blocks = len(parts)
     while len(parts) > 1:
         groups = (parts[i : i + _FAN_IN] for i in range(0, len(parts), _FAN_IN))
         parts = [dask.delayed(merge, pure=False)(group) for group in groups]
-    return parts[0].compute()
+    with _shared_cores(blocks):
+        return parts[0].compute()
+
+
+def persisted(Y: Array) -> Array:
+    with _shared_cores(Y.numblocks[0]):
+        return Y.persist()
+
+
+def _shared_cores(blocks: int) -> contextlib.AbstractContextManager[Any]:
+    """Give each of the threaded scheduler's tasks its share of BLAS's threads.
+
+    With all of them for every task, the tasks fight and take twice as long.
+    """
+    if dask.base.get_scheduler() not in (None, dask.threaded.get):
+        return contextlib.nullcontext()
+    return threads_split(min(blocks, dask.config.get("num_workers", None) or dask.system.CPU_COUNT))
 
 
 def _cross(A: Array, Y: Array) -> Array:
@@ -53,7 +74,7 @@ class DaskBackend(NumPyBackend):
         A, X = A.rechunk({1: -1}), np.asarray(X)
         meta = np.empty((0, 0), np.result_type(A.dtype, X.dtype))
         chunks = (A.chunks[0], X.shape[1:])
-        return A.map_blocks(np.matmul, dask.delayed(X), chunks=chunks, meta=meta).persist()
+        return persisted(A.map_blocks(np.matmul, dask.delayed(X), chunks=chunks, meta=meta))
 
     def cross(self, A: Array, Y: Array) -> Array:
         pairs = zip(row_blocks(A), row_blocks(Y.rechunk({0: A.chunks[0]})), strict=True)

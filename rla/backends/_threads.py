@@ -1,12 +1,16 @@
 """Threads for the CPU kernels that have none of their own."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 T = TypeVar("T")
 R = TypeVar("R")
+
+_SPLITTING = threading.Lock()
 
 
 @functools.cache
@@ -19,6 +23,24 @@ def _blas_libraries() -> Any:
 def thread_limit() -> int:
     """Return the threads that BLAS may use now, which is where users set their limit."""
     return min((library.num_threads or 1 for library in _blas_libraries()), default=1)
+
+
+@contextlib.contextmanager
+def threads_split(ways: int) -> Iterator[None]:
+    """Cut BLAS's threads to a share for each of several callers, and restore them after."""
+    # The count is global to the process, so of overlapping calls only the first changes it.
+    if ways < 2 or not _SPLITTING.acquire(blocking=False):
+        yield
+        return
+    before = [(library, library.num_threads or 1) for library in _blas_libraries()]
+    try:
+        for library, count in before:
+            library.set_num_threads(max(count // ways, 1))
+        yield
+    finally:
+        for library, count in before:
+            library.set_num_threads(count)
+        _SPLITTING.release()
 
 
 def map_threads(function: Callable[[T], R], items: Sequence[T]) -> list[R]:

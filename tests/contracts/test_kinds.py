@@ -5,6 +5,8 @@ import pickle
 import array_api_compat as compat
 import numpy as np
 import pytest
+import scipy.sparse
+import torch
 
 import rla
 from tests.contracts.functions import (
@@ -142,6 +144,29 @@ def test_batch_members_do_not_spoil_each_other(name, library, shape, q):
     for product, member in zip(products, members, strict=True):
         assert relative(product, member) < 2e-5 if member.any() else not product.any()
     assert_orthonormal(library.numpy(result[1 if name.startswith("reigh") else 0]))
+
+
+@pytest.mark.parametrize("method", ["auto", "subspace", "krylov", "lu", "power"])
+def test_batches_with_every_method(library, method):
+    A = rank_three("rsvd", "float32")
+    batch = np.stack([A, 0 * A, 2 * A])
+    for function in (rla.rsvd, rla.rqb):
+        result = function(library.array(batch), 3, method=method, q=1, rng=0)
+        assert relative(library.numpy(result.reconstruct()), batch) < 2e-5
+
+
+@pytest.mark.parametrize("columns", [50, 20_000])
+@pytest.mark.parametrize("wide", [False, True])
+def test_long_sparse_sums_of_equal_terms_keep_single_precision(columns, wide):
+    m = 100_000
+    classes = (np.arange(m) >= m // 5).astype(int)
+    A = scipy.sparse.csr_array((np.ones(m, "float32"), (np.arange(m), classes)), (m, columns))
+    A = A.T.tocsr() if wide else A
+    coo = A.tocoo()
+    tensor = torch.sparse_coo_tensor(np.array(coo.coords), coo.data, A.shape, check_invariants=True)
+    for given in (A, tensor):
+        S = rla.rsvd(given, 2, rng=0).S
+        np.testing.assert_allclose(S, np.sqrt([0.8 * m, 0.2 * m]), rtol=5e-5)
 
 
 @every_function

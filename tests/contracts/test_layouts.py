@@ -58,6 +58,7 @@ FORMS = {
     "unmasked": lambda A: np.ma.array(A, mask=False),
     "pandas": pd.DataFrame,
     "nullable": lambda A: pd.DataFrame(A).astype("Float64"),
+    "sparse-frame": lambda A: pd.DataFrame(A).astype(pd.SparseDtype(float, 0.0)),
     "polars": lambda A: pl.DataFrame(A, orient="row"),
     "operator": scipy.sparse.linalg.aslinearoperator,
     "duplicates": with_duplicates,
@@ -94,6 +95,15 @@ def test_large_forms_take_the_same_route_through_many_tiles(form, shape):
     A = with_spectrum(*shape, 1 / np.arange(1, 401) ** 0.5)
     for ours, clean in zip(rla.rsvd(FORMS[form](A), 8, rng=0), rla.rsvd(A, 8, rng=0), strict=True):
         np.testing.assert_allclose(ours, clean, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "expected"),
+    [("float16", "float32"), ("complex128", "complex128"), ("Int8", "float64")],
+)
+def test_frames_keep_their_precision(dtype, expected):
+    result = rla.rsvd(pd.DataFrame([[3, 0], [0, 4]]).astype(dtype), 2)
+    assert (result.S.tolist(), result.U.dtype) == ([4, 3], expected)
 
 
 def test_a_lazily_conjugated_tensor_is_read_as_conjugated():

@@ -32,8 +32,8 @@ def _error(A: np.ndarray, factors: tuple[Any, ...]) -> float:
 def _loosest(peer: Callable[..., Any], A: np.ndarray, tol: float) -> Call:
     """Return the peer at the loosest of its own tolerances that gives a true error of `tol`."""
     setting = min(8 * tol, 0.9)
-    while _error(A, peer(A, setting)) > tol:
-        setting /= 1.5
+    while (error := _error(A, peer(A, setting))) > tol:
+        setting /= min(max(error / tol, 1.3), 2)
     return functools.partial(peer, A, setting)
 
 
@@ -64,7 +64,7 @@ def _kernel(n: int) -> np.ndarray:
 def tolerance() -> None:
     def cases() -> Iterator[tuple[str, np.ndarray, float]]:
         if datasets.available():
-            yield from (("tiger", datasets.tiger(), tol) for tol in (0.2, 0.1, 0.05))
+            yield from (("tiger", datasets.tiger(), tol) for tol in (0.2, 0.1))
             yield "digits", datasets.digits()[0], 0.3
         rng = np.random.default_rng(0)
         left, right = (np.linalg.qr(rng.standard_normal((side, 400))).Q for side in (3000, 2000))

@@ -28,6 +28,8 @@ SHAPES = [
 # Short calls repeat for this long, and long ones up to this many times.
 _AT_LEAST_SECONDS = 0.1
 _ROUNDS = 3
+# Past this m × n × k a call takes many seconds, and runs in C order only.
+_LONG = 5e10
 
 
 def _best(call: Call) -> float:
@@ -43,7 +45,7 @@ def _ratios(A: np.ndarray, k: int, full: float) -> tuple[float, float]:
     for _ in range(_ROUNDS):
         ours = min(ours, _best(lambda: rla.rsvd(A, k, rng=0)))
         theirs = min(theirs, _best(lambda: randomized_svd(A, k, n_iter=2, random_state=0)))
-        if theirs > 1.5 * ours and theirs > 0.1:  # Too clear for noise to matter.
+        if theirs > (0.1 if theirs > 1.5 * ours else 5):  # Too clear or too long for noise.
             break
     return theirs / ours, full / ours
 
@@ -56,6 +58,8 @@ def _rows() -> Iterator[list[Any]]:
             A = datasets.slowly_falling(*shape, dtype)
             full = _best(functools.partial(np.linalg.svd, A, full_matrices=False))
             for order, k in itertools.product("CF", ranks):
+                if A.size * k > _LONG and order == "F":
+                    continue
                 ratios = _ratios(np.asarray(A, order=order), k, full)
                 found.append((ratios, f"k = {k}, {dtype}, {order}"))
         worst = [min((ratios[peer], where) for ratios, where in found) for peer in (0, 1)]

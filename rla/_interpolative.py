@@ -12,8 +12,8 @@ from rla._kernels.qr import orthonormalize
 from rla._kernels.svd import pseudo_inverse_parts
 from rla._operators.base import Operator
 from rla._operators.inputs import opened
-from rla._range.fixed_rank import qb_factors
 from rla._range.gauge import Gauge
+from rla._range.pivots import sketched_pivots
 from rla._range.settings import Settings
 from rla._range.tolerance import growing, smallest_rank, warn_if_missed
 from rla._results import CURResult, IDResult
@@ -25,6 +25,8 @@ _NOISE_ROUNDINGS = 8
 _LINK_CUTOFF = 0.1
 # By how much a CUR that misses its tolerance grows before the next try.
 _CUR_GROWTH = 1.1
+# Choosing rows as well as columns raises the error by less than this factor, rounding aside.
+_ROWS_COST_AT_MOST = 100
 
 
 def rid(
@@ -154,8 +156,7 @@ def rcur(
 
 
 def _choose_columns(A: Operator, k: int, settings: Settings, rand: bool) -> Array:
-    B = qb_factors(A, k, settings)[1] if rand else _whole(A)
-    return pivoted_qr(B, k)[0]
+    return sketched_pivots(A, k, settings) if rand else pivoted_qr(_whole(A), k)[0]
 
 
 def _whole(A: Operator) -> Array:
@@ -214,25 +215,25 @@ def _cur_within(
     A: Operator, tol: float, cap: int, settings: Settings, rand: bool
 ) -> tuple[Array, Array, Array]:
     """Return the columns, link and rows of a CUR within `tol`, or of the best one found."""
-    gauge = Gauge(A, tol, settings.random)
-    best: tuple[float, Array, Array, Array] | None = None
-    count = 0
-    for pivots, fewest, column_error in _choices_within(A, tol, cap, settings, rand, gauge):
-        if column_error > tol and fewest == pivots.shape[0] < cap:
-            continue
-        while count < pivots.shape[0]:
-            count = min(max(fewest, math.ceil(count * _CUR_GROWTH)), pivots.shape[0])
-            C, U, Rh, rows = _link(A, pivots[:count])
-            error = gauge.error(C, Rh @ adjoint(U))
-            if best is None or error < best[0]:
-                best = error, pivots[:count], U, rows
-            # Once the columns alone are far better than the CUR, only rounding is left.
-            if error <= tol or (error > 100 * max(column_error, tol) and count > fewest):
-                break
-        else:
-            continue
-        break
-    assert best is not None
-    error, cols, U, rows = best
+    gauge, tries = Gauge(A, tol, settings.random), []
+    for cols, column_error in _growing_columns(A, tol, cap, settings, rand, gauge):
+        C, U, Rh, rows = _link(A, cols)
+        tries.append((gauge.error(C, Rh @ adjoint(U)), cols, U, rows))
+        only_rounding_is_left = tries[-1][0] > _ROWS_COST_AT_MOST * max(column_error, tol)
+        if tries[-1][0] <= tol or (only_rounding_is_left and len(tries) > 1):
+            break
+    error, cols, U, rows = min(tries, key=lambda entry: entry[0])
     warn_if_missed(A, error, tol, cols.shape[0], cap)
     return cols, U, rows
+
+
+def _growing_columns(
+    A: Operator, tol: float, cap: int, settings: Settings, rand: bool, gauge: Gauge
+) -> Iterator[tuple[Array, float]]:
+    """Yield ever more columns, from the fewest whose ID meets `tol`, with that ID's error."""
+    count = 0
+    for pivots, fewest, error in _choices_within(A, tol, cap, settings, rand, gauge):
+        more_will_come = error > tol and fewest == pivots.shape[0] < cap
+        while count < pivots.shape[0] and not (more_will_come and count):
+            count = min(max(fewest, math.ceil(count * _CUR_GROWTH)), pivots.shape[0])
+            yield pivots[:count], error

@@ -199,7 +199,7 @@ class Operator:
     def moments(self) -> Moments:
         """Return the mean and spread of each column."""
         parts: list[Moments] = []
-        for tile in self.tiles(size=SMALL_TILE):
+        for tile in self.tiles(size=2 * SMALL_TILE):
             part = Moments.of(tile.block)
             parts.append(parts.pop().merge(part) if parts and tile.columns == EVERYTHING else part)
         return Moments.side_by_side(parts)

@@ -27,14 +27,14 @@ class Moments(NamedTuple):
         origin = backend.cast(block[0, :], backend.double(block.dtype))
         shifted = block - origin
         offset = backend.ones((m,), shifted.dtype) / m @ shifted
-        shifted -= offset
-        if backend.on_host:
-            deviation = xp.sqrt(backend.column_energy(shifted))
-            smallest, largest = squarable(backend, deviation)
-            size = xp.abs(offset) + deviation
+        if backend.on_host and backend.has_double:
+            # The first row is one of the m, so this subtraction cancels by a factor m at most.
+            energy = backend.column_energy(shifted)
+            smallest, largest = squarable(backend, energy)
+            size = xp.abs(offset) + xp.sqrt(energy)
             if not xp.any((size > 0) & (size < smallest) | (size > largest)):
-                return cls(m, origin + offset, deviation)
-        return cls(m, origin + offset, column_norms(shifted))
+                return cls(m, origin + offset, xp.sqrt(xp.abs(energy - m * xp.abs(offset) ** 2)))
+        return cls(m, origin + offset, column_norms(shifted - offset))
 
     def merge(self, other: "Moments") -> "Moments":
         """Return the moments of both sets of rows (Chan, Golub and LeVeque)."""

@@ -116,8 +116,8 @@ class TorchBackend(Backend):
         return x.conj_physical() if x.is_complex() else x
 
     def matmul(self, A: Array, X: Array) -> Array:
-        # On the CPU, double-precision products run up to twice as fast with the thin factor first.
-        if self.on_host and A.dtype == torch.float64:
+        # On the CPU, double and batched products run up to twice as fast with X first.
+        if self.on_host and (A.dtype == torch.float64 or X.ndim > 2) and A.shape[-1] > X.shape[-1]:
             return (X.mT @ A.mT).mT
         return A @ X
 
@@ -148,8 +148,9 @@ class TorchBackend(Backend):
         return self._factor(torch.linalg.solve_ex, H, B)[0]
 
     def householder(self, Y: Array) -> tuple[Array, Array]:
-        Q, R = self._factor(torch.linalg.qr, Y)
-        return Q, R
+        # As NumPy does: on the CPU, long sums in single precision lose three digits.
+        Q, R = self._factor(torch.linalg.qr, Y.to(self.double(Y.dtype)) if self.on_host else Y)
+        return Q.to(Y.dtype), R.to(Y.dtype)
 
     def triangular_factor(self, Y: Array) -> Array:
         return self._factor(lambda Y: torch.linalg.qr(Y, mode="r").R, Y)

@@ -10,6 +10,7 @@ import rla
 from rla._operators import sparse_scipy
 from rla._operators.dense import Dense
 from rla._operators.structured import written_out
+from rla._range import costs
 from rla._range.sketches import Random
 from rla.backends._threads import thread_limit
 from tests.matrices import assert_orthonormal, optimal_error, relative, with_spectrum
@@ -23,8 +24,8 @@ SPECTRA = {
     "gap": np.where(INDEX <= 30, 1, 0.1),
     "spike": np.where(INDEX == 1, 1e3, INDEX**-0.5),
 }
-# Thin matrices take the Gram route and the others the Krylov route, both in single precision.
-SHAPES = [(3000, 800), (800, 3000), (8000, 150)]
+# These start on the Krylov, short-side and Gram routes, in single precision where that pays.
+SHAPES = [(3000, 800), (800, 3000), (5400, 800), (8000, 150)]
 
 
 @pytest.mark.parametrize("convert", [np.asarray, torch.from_numpy])
@@ -102,6 +103,17 @@ def test_an_exactly_low_rank_matrix_is_rebuilt(shape, smallest, k, p):
     A = with_spectrum(*shape, np.geomspace(1, smallest, 20))
     for function in (rla.rsvd, rla.rqb):
         assert relative(function(A, k, p=p, rng=0).reconstruct(), A) < 1e-13
+
+
+@pytest.mark.parametrize("spectrum", SPECTRA)
+@pytest.mark.parametrize("dtype", ["float32", "complex128"])
+def test_the_short_side_route_is_as_accurate_as_subspace(spectrum, dtype, monkeypatch):
+    safe = costs.Route("krylov")
+    monkeypatch.setattr(costs, "routes", lambda *_: [costs.Route("short side", True), safe])
+    A = with_spectrum(1200, 400, SPECTRA[spectrum], dtype)
+    for k, q in ((30, 2), (40, 2), (40, 4)):
+        ours, plain = (rla.rsvd(A, k, q=q, method=m, rng=0) for m in ("auto", "subspace"))
+        assert relative(ours.reconstruct(), A) <= relative(plain.reconstruct(), A) * (1 + 1e-6)
 
 
 def test_power_method_loses_what_subspace_iteration_keeps():

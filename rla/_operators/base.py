@@ -54,6 +54,8 @@ class Operator:
     kind: Literal["dense", "sparse", "implicit"] = "implicit"
     #: Reading the matrix costs more than computing with it, so passes are what counts.
     out_of_core = False
+    #: Working tile by tile costs no more than a product does.
+    has_cheap_tiles = False
     #: Tall factors live on a cluster.
     distributed = False
     #: Bytes that the input occupies, which bound the memory that a shortcut may take.
@@ -187,6 +189,11 @@ class Operator:
             total += backend.cast(backend.gram(tile.block, self.dtype), backend.double(self.dtype))
         return total
 
+    def gram_times(self, X: Array) -> Array:
+        """Return ``AᴴA @ X`` in one pass: each tile makes both products while it is in cache."""
+        blocks = (tile.block for tile in self.tiles(axis=0))
+        return sum(cross(block, self.backend.matmul(block, X)) for block in blocks)
+
     def triangular_factor(self) -> Array:
         """Return the R of a QR factorisation, which has the same singular values."""
         backend = self.backend
@@ -256,7 +263,7 @@ class Adjoint(Operator):
         super().__init__((*base.batch, *base.shape[::-1]), base.dtype, base.backend)
         self.base = base
         self.kind, self.stored_bytes = base.kind, base.stored_bytes
-        self.out_of_core = base.out_of_core
+        self.out_of_core, self.has_cheap_tiles = base.out_of_core, base.has_cheap_tiles
 
     @property
     def H(self) -> Operator:

@@ -20,6 +20,7 @@ class Dense(Operator):
     """An array. One that BLAS cannot read as it lies is converted a tile at a time."""
 
     kind = "dense"
+    has_cheap_tiles = True
 
     def __init__(self, array: Array, dtype: DType | None = None) -> None:
         backend = backend_of(array)
@@ -98,6 +99,7 @@ class Rescaled(Operator):
     """
 
     kind = "dense"
+    has_cheap_tiles = True
 
     def __init__(
         self, base: Operator, center: Array, scale: Array, dtype: DType, magnitude: float = 1.0

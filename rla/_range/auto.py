@@ -26,7 +26,7 @@ from rla._operators.structured import written_out
 from rla._range import costs
 from rla._range.schemes import subspace
 from rla._range.settings import Settings
-from rla._range.space import SearchSpace
+from rla._range.space import SearchSpace, ShortSideSpace
 
 # Each product of subspace iteration gains a factor σₖ/σₗ. While that is under this limit,
 # searching a Krylov space of two blocks gains more, and the last product can be saved.
@@ -37,7 +37,7 @@ _FLAT_DECAY = 2.5
 # A narrow third block then makes up for it. These limits come from simulating power laws,
 # steps, noise floors and photographs, at k from 3 to 200.
 _CROWDED = 0.75
-_THIRD_BLOCK_SHARE = 1 / 3
+_THIRD_BLOCK_SHARE = 1 / 4
 # Where no column has over this multiple of that energy, the spectrum is level, not crowded.
 _LEVEL = 1.15
 # Rounding must stay this far under the error of subspace iteration to go unnoticed.
@@ -69,8 +69,8 @@ def leading_directions(A: Operator, k: int, settings: Settings) -> Directions | 
             return Directions(_by_iteration(A, k, width, settings))
         gram = route.scheme == "gram"
         eps = A.backend.eps(A.backend.single(A.dtype) if route.lowered else A.dtype)
-        # Rounding turns the k-th vector by eps σ₁/σₖ, and in a Gram matrix by eps (σ₁/σₖ)².
-        power = 2 if gram else 1
+        # Rounding turns the k-th vector by eps σ₁/σₖ, and in AᴴA by eps (σ₁/σₖ)².
+        power = 2 if route.squares else 1
         limit = math.inf if route.is_safe else (TRUSTED_ANGLE / eps) ** (1 / power)
         if spread > limit or (not gram and costs.fills_the_space(A, width, q)):
             continue
@@ -80,7 +80,10 @@ def leading_directions(A: Operator, k: int, settings: Settings) -> Directions | 
             if gram:
                 S, X = _by_gram(M, width, settings)
             else:
-                S, X = _by_krylov(M, k, width, q, settings, limit, steep=spread > 1)
+                short_side = route.scheme == "short side"
+                S, X = _by_krylov(
+                    M, k, width, q, settings, limit, steep=spread > 1, short_side=short_side
+                )
             spread, decay = _ratios(A, S, k, min(max(narrow, k + 1), S.shape[-1]))
             if spread <= limit:
                 angle = 0.0 if route.is_safe else eps * spread**power
@@ -150,13 +153,14 @@ def _by_krylov(
     limit: float = math.inf,
     *,
     steep: bool = False,
+    short_side: bool = False,
 ) -> tuple[Array, Array]:
     """Return singular values and right vectors from a Krylov space of q blocks.
 
     The caller discards them if σ₁/σₖ is over `limit`, and may know that it is `steep`.
     """
     backend, xp = A.backend, A.backend.xp
-    space = SearchSpace(A, loose=True)
+    space = ShortSideSpace(A) if short_side else SearchSpace(A, loose=True)
     Z = space.grow(settings.test_matrix(A, width))
     if backend.on_host:
         # The lengths of these columns are rough singular values. They may show that this
@@ -167,7 +171,7 @@ def _by_krylov(
         if xp.all(rough[..., -1] <= noise * rough[..., 0]):
             q = 1
     for _ in range(q - 1):
-        if space.width >= costs.MAX_BLOCKS * width:
+        if isinstance(space, SearchSpace) and space.width >= costs.MAX_BLOCKS * width:
             space.restart((costs.MAX_BLOCKS // 2) * width)
             Z = space.Z[..., :width]
         Z = space.grow(recondition(Z))

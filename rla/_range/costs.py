@@ -2,7 +2,7 @@
 
 Costs are in double-precision operations of a large matrix product, and were fitted to
 OpenBLAS on two AVX2 cores. Only the order of the routes depends on them, never the
-accuracy. They see shapes alone, so every backend and layout takes the same route.
+accuracy. They see shapes, not layouts or libraries, so those do not change the answer.
 """
 
 import math
@@ -25,6 +25,8 @@ _CAST = 90
 _CALL = 2e7
 # Under this many entries single precision saves too little to be worth its rounding.
 _FEWEST_LOWERED = 2**18
+# From this many entries a matrix leaves the cache between products, and fusing two pays.
+_BEYOND_CACHE = 2**22
 # Whoever asks for more iterations than this wants more digits than single precision has.
 _MOST_LOWERED_ITERATIONS = 4
 # Under this tolerance, single precision cannot tell how much a basis leaves out.
@@ -46,13 +48,18 @@ _BLOCKS_SOLVED_DIRECTLY = 6
 class Route(NamedTuple):
     """A way to find the leading right singular vectors."""
 
-    scheme: Literal["krylov", "gram", "subspace"]
+    scheme: Literal["krylov", "short side", "gram", "subspace"]
     lowered: bool = False
+
+    @property
+    def squares(self) -> bool:
+        """Whether it works with AᴴA, and so squares the condition number."""
+        return self.scheme in ("short side", "gram")
 
     @property
     def is_safe(self) -> bool:
         """Whether it is right on any input, and so needs no guard."""
-        return self.scheme != "gram" and not self.lowered
+        return not self.squares and not self.lowered
 
 
 def block_width(A: Operator, width: int) -> int:
@@ -97,6 +104,9 @@ def routes(A: Operator, k: int, width: int, q: int) -> list[Route]:
     found = [Route("krylov")]
     if _gram_fits(A, width):
         found.append(Route("gram"))
+    fuses = A.has_cheap_tiles and A.backend.on_host and _entries(A) >= _BEYOND_CACHE
+    if fuses and not A.batch and 1 < q <= MAX_BLOCKS:
+        found.append(Route("short side"))
     if can_lower(A, q):
         found += [route._replace(lowered=True) for route in found]
     # Only the extra columns of a widened block put plain iteration ahead of the textbook's.
@@ -165,9 +175,13 @@ def _cost(A: Operator, route: Route, k: int, width: int, q: int) -> float:
         return 2 * (q + 1) * product(width) * precision + bases + _eigh(width)
     shared = _CAST * entries * route.lowered + product(k) * _precision(A, False)
     shared += _orthonormalization(m + n, k, 2 * call)
+    if route.scheme != "gram" and fills_the_space(A, width, q):
+        return shared + 3 * (m * n * n + _eigh(n))
+    if route.scheme == "short side":
+        return shared + _krylov(
+            n, n, product(width - _FREE_COLUMNS // 4) * precision, width, q, call
+        )
     if route.scheme == "krylov":
-        if fills_the_space(A, width, q):
-            return shared + 3 * (m * n * n + _eigh(n))
         return shared + _krylov(m, n, product(width) * precision, width, q, call)
     if solves_gram_directly(n, width):
         return shared + _gram(m, n) * precision + _eigh(n)

@@ -3,10 +3,14 @@
 import math
 
 from rla._common import Array
-from rla._kernels.basics import combine, side_by_side
+from rla._kernels.basics import adjoint, combine, cross, norm, side_by_side
 from rla._kernels.qr import extend_basis, is_small, orthonormalize, recondition
 from rla._kernels.svd import Triplets, right_singular_pairs, thin_svd
 from rla._operators.base import Operator
+from rla._operators.structured import written_out
+
+# Roundings of a product with AᴴA by which it is shifted.
+_SHIFT = 2
 
 
 class SearchSpace:
@@ -66,3 +70,32 @@ class SearchSpace:
             Z = combine(Z, C)
         V, S, W = thin_svd(Z, k)
         return Triplets(combine(self.Q, W if C is None else combine(C, W)), S, V)
+
+
+class ShortSideSpace:
+    """The Z of a `SearchSpace`, from products with AᴴA alone: nothing of length m is kept.
+
+    With X the blocks so far, ``Xᴴ AᴴA X = Rᴴ R`` gives ``Z = AᴴA X R⁻¹``. That squares the
+    condition number, as a Gram matrix does, and needs the same guard.
+    """
+
+    Z: Array = None
+    _X: Array = None
+
+    def __init__(self, A: Operator) -> None:
+        self._A = A
+
+    def grow(self, X: Array) -> Array:
+        """Add the span of ``A @ X`` to the space, and return the new block of Z."""
+        A, backend = self._A, self._A.backend
+        X = written_out(X) if self._X is None else extend_basis(self._X, X, loose=True)
+        W = A.gram_times(X)
+        # The shift keeps directions that are only rounding from being blown up.
+        W = W + _SHIFT * backend.eps(A.dtype) * norm(W) * X
+        if self.Z is not None:
+            W = W - combine(self.Z, cross(self.Z, X))
+        H = backend.cast(cross(X, W), backend.double(A.dtype))
+        Z = combine(W, backend.invert_upper(backend.cholesky((H + adjoint(H)) / 2)))
+        self._X = X if self._X is None else side_by_side(self._X, X)
+        self.Z = Z if self.Z is None else side_by_side(self.Z, Z)
+        return Z

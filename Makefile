@@ -28,8 +28,9 @@ bench: .venv/bench-installed
 bench-gpu: .venv/bench-installed
 	$(BIN)/python -m benchmarks gpu
 
+# The stored pictures must not show the paper's data, which is not ours to ship.
 notebooks: .venv/installed
-	$(BIN)/jupyter execute --inplace notebooks/*.ipynb
+	env -u RLA_DATA $(BIN)/jupyter execute --inplace notebooks/*.ipynb
 
 .venv-demo/installed: pyproject.toml
 	$(PYTHON) -m venv .venv-demo

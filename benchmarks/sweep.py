@@ -54,9 +54,10 @@ def _rows() -> Iterator[list[Any]]:
     for shape in SHAPES:
         short, found = min(shape), []
         ranks = sorted({1, 10, short // 10, short // 4, short // 2})
+        # NumPy's SVD computes in float64 whatever it is given, so one time serves both.
+        full = _best(functools.partial(np.linalg.svd, datasets.slowly_falling(*shape), False))
         for dtype in ("float32", "float64"):
             A = datasets.slowly_falling(*shape, dtype)
-            full = _best(functools.partial(np.linalg.svd, A, full_matrices=False))
             for order, k in itertools.product("CF", ranks):
                 if A.size * k > _LONG and order == "F":
                     continue

@@ -16,7 +16,7 @@ from rla._kernels.qr import recondition
 from rla._operators.moments import Moments
 from rla._operators.non_finite import BadEntries
 from rla._operators.structured import Structured, written_out
-from rla._operators.trips import Trip, merged, trip_over
+from rla._operators.trips import Trip, merged, trips_over
 from rla.backends import Backend
 
 #: Bytes in a tile for elementwise work, which should stay in a core's own cache.
@@ -119,7 +119,7 @@ class Operator:
 
     def trip(self, X: Array, lowered_within: float = 0.0) -> Trip:
         """Return a round trip made in one pass over the rows, on the host."""
-        return merged(trip_over(tile.block, X, lowered_within) for tile in self.tiles(axis=0))
+        return merged(trips_over((tile.block for tile in self.tiles(axis=0)), X, lowered_within))
 
     @property
     def prefers_adjoint(self) -> bool:

@@ -117,9 +117,32 @@ class Rescaled(Operator):
         for rows, columns, block in self.base.tiles(axis, min(size, LARGE_TILE)):
             yield Tile(rows, columns, self._rescale(block, columns))
 
+    @functools.cached_property
+    def _in_single(self) -> tuple[Array, Array, Array] | None:
+        """The centre in two parts, and the scale, if single-precision tiles can use them.
+
+        That is several times faster than going through double precision, and as exact.
+        """
+        backend, dtype = self.backend, self.base.dtype
+        if dtype != backend.single(dtype) or not (
+            backend.on_host and is_ordinary(backend.to_host(self.scale))
+        ):
+            return None
+        leading = backend.cast(self.center, dtype)
+        return (
+            leading,
+            backend.cast(self.center - leading, dtype),
+            backend.cast(self.scale, backend.real(dtype)),
+        )
+
     def _rescale(self, block: Array, columns: slice) -> Array:
         if self.center is None:
             block = block / self.scale[..., columns]
+        elif self._in_single is not None:
+            leading, rest, scale = (part[..., columns] for part in self._in_single)
+            block = block - leading
+            block -= rest
+            block /= scale
         else:
             block = block - self.center[..., columns]
             block /= self.scale[..., columns]

@@ -7,18 +7,17 @@ scikit-learn and PyTorch.
 import importlib as _importlib
 import typing as _typing
 
-from rla._common import ConvergenceWarning
-from rla._completion import complete
-from rla._eigh import reigh
-from rla._error import estimate_error
-from rla._interpolative import rcur, rid
-from rla._pca import rpca
-from rla._pca_result import PCAResult
-from rla._results import CURResult, EighResult, IDResult, QBResult, RobustPCAResult, SVDResult
-from rla._robust import rrpca
-from rla._streaming import StreamingSVD
-from rla._summary import PCASummary
-from rla._svd import rqb, rsvd
+from rla._decompositions.completion import complete
+from rla._decompositions.eigh import EighResult, reigh
+from rla._decompositions.error import estimate_error
+from rla._decompositions.interpolative import CURResult, IDResult, rcur, rid
+from rla._decompositions.pca import rpca
+from rla._decompositions.pca_result import PCAResult
+from rla._decompositions.robust import RobustPCAResult, rrpca
+from rla._decompositions.streaming import StreamingSVD
+from rla._decompositions.summary import PCASummary
+from rla._decompositions.svd import QBResult, SVDResult, rqb, rsvd
+from rla._support.common import ConvergenceWarning
 
 if _typing.TYPE_CHECKING:
     from rla import estimators as estimators

@@ -6,7 +6,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 import rla
-from rla._range import converged
+from rla._engine import converged
 from tests.matrices import (
     assert_orthonormal,
     corrupted,

@@ -4,7 +4,7 @@ import pytest
 import scipy.sparse
 
 import rla
-from rla import _completion
+from rla._decompositions import completion
 from tests.matrices import assert_orthonormal, relative, with_spectrum
 from tests.test_memory import peak_bytes
 
@@ -39,7 +39,7 @@ def test_on_every_library(library):
 
 @pytest.mark.parametrize("form", ["nan", "coo"])
 def test_in_parts_and_with_a_rank_to_spare(form, monkeypatch):
-    monkeypatch.setattr(_completion, "_ENTRIES_AT_ONCE", 5000)
+    monkeypatch.setattr(completion, "_ENTRIES_AT_ONCE", 5000)
     L = with_spectrum(300, 300, [3, 2, 1])
     assert relative(rla.complete(FORMS[form](L)[0], 6, rng=0).reconstruct(), L) < 1e-3
 

@@ -7,11 +7,11 @@ import threadpoolctl
 import torch
 
 import rla
+from rla._engine import costs
+from rla._engine.sketches import Random
 from rla._operators import sparse_scipy
 from rla._operators.dense import Dense
 from rla._operators.structured import written_out
-from rla._range import costs
-from rla._range.sketches import Random
 from rla.backends._threads import thread_limit
 from tests.matrices import assert_orthonormal, optimal_error, relative, with_spectrum
 

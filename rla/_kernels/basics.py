@@ -2,7 +2,7 @@
 
 import math
 
-from rla._common import Array, NonFiniteError
+from rla._support.common import Array, NonFiniteError
 from rla.backends import Backend, backend_of
 
 

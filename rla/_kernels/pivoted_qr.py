@@ -2,8 +2,8 @@
 
 import math
 
-from rla._common import Array
 from rla._kernels.basics import adjoint, cross, or_one
+from rla._support.common import Array
 from rla.backends import backend_of
 
 

@@ -7,7 +7,6 @@ the condition number, so each pass predicts its own error before it is applied.
 import math
 from typing import NamedTuple
 
-from rla._common import Array
 from rla._kernels.basics import (
     combine,
     cross,
@@ -18,6 +17,7 @@ from rla._kernels.basics import (
     side_by_side,
     squarable,
 )
+from rla._support.common import Array
 from rla.backends import backend_of
 
 # Rows times squared columns up to which Householder beats the calls that Cholesky-QR takes.

@@ -3,9 +3,9 @@
 import math
 from typing import NamedTuple
 
-from rla._common import Array
 from rla._kernels.basics import adjoint, combine, diagonal, or_one, require_finite, squarable
 from rla._kernels.qr import deferred_qr, is_small
+from rla._support.common import Array
 from rla.backends import backend_of
 
 #: The angle by which rounding may turn a singular vector before a shortcut is abandoned.

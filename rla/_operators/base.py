@@ -10,13 +10,13 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from rla._common import Array, DType, NonFiniteError
 from rla._kernels.basics import adjoint, cross, norm, require_finite
 from rla._kernels.qr import recondition
 from rla._operators.moments import Moments
 from rla._operators.non_finite import BadEntries
 from rla._operators.structured import Structured, written_out
 from rla._operators.trips import Trip, merged, trips_over
+from rla._support.common import Array, DType, NonFiniteError
 from rla.backends import Backend
 
 #: Bytes in a tile for elementwise work, which should stay in a core's own cache.

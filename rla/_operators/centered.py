@@ -5,11 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rla._common import Array
 from rla._kernels.basics import adjoint
 from rla._operators.base import LARGE_TILE, Operator, Tile, is_ordinary
 from rla._operators.dask import DaskMatrix
 from rla._operators.dense import Rescaled
+from rla._support.common import Array
 
 # Subtracting the centre after a product cancels. Past this ratio of centre to spread that
 # would cost over a digit, so the entries are centred before the product.

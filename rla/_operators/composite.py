@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rla._common import Array
 from rla._kernels.basics import combine, cross
 from rla._operators.base import Operator
+from rla._support.common import Array
 from rla.backends import backend_of
 
 

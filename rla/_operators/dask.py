@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 
-from rla._common import Array
 from rla._kernels.qr import qr
 from rla._operators.base import Operator
 from rla._operators.dense import Dense
@@ -20,6 +19,7 @@ from rla._operators.moments import Moments
 from rla._operators.non_finite import BadEntries
 from rla._operators.sparse_scipy import SciPySparse
 from rla._operators.trips import Trip, merged
+from rla._support.common import Array
 from rla.backends._numpy import NUMPY
 
 # A task returns n×l numbers, which only pays if it read many more rows than l.

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rla._common import Array, DType
 from rla._operators.base import EVERYTHING, LARGE_TILE, Operator, Tile, is_ordinary, spans
+from rla._support.common import Array, DType
 from rla.backends import backend_of
 
 # A single-precision copy is kept only while it is half of an input of at most this size.

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from rla._common import Array
 from rla._operators.base import EVERYTHING, LARGE_TILE, SMALL_TILE, Operator, Tile, spans
 from rla._operators.dense import Dense, Rescaled
+from rla._support.common import Array
 from rla.backends._numpy import NUMPY
 
 # Stored bytes in a panel: the aim, and the most that following the chunks may make it.

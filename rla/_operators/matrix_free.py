@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from rla._common import Array
 from rla._operators.base import Operator
 from rla._operators.non_finite import BadEntries
+from rla._support.common import Array
 from rla.backends._numpy import NUMPY
 
 

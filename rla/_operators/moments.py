@@ -4,8 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from rla._common import Array
 from rla._kernels.basics import column_norms, squarable
+from rla._support.common import Array
 from rla.backends import backend_of
 
 

@@ -1,18 +1,15 @@
 """Matrices with missing entries."""
 
-import contextlib
 import functools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from rla._common import Array
 from rla._operators.base import EVERYTHING, LARGE_TILE, Operator, Tile
 from rla._operators.dense import Dense
-from rla._operators.frames import as_frame, frame_values
-from rla._operators.inputs import explaining, on_device_of, opened
 from rla._operators.sparse import Sparse
+from rla._support.common import Array
 
 NOTHING_OBSERVED = "A has no observed entry. Note that mask is True where A is observed."
 
@@ -93,50 +90,3 @@ def observations(A: Operator, span: slice, axis: int) -> Observations:
     assert isinstance(A, Sparse)
     A = A.part(span, axis)
     return Observations(A, A.with_values(A.backend.xp.ones_like(A.values)))
-
-
-@contextlib.contextmanager
-def opened_with_gaps(data: Any, mask: Any, *, sparse_is_observed: bool) -> Iterator[Operator]:
-    """Yield the input as a `Masked` operator, or as a sparse one whose entries are the data."""
-    hidden = None
-    if isinstance(data, list | tuple) and any(map(np.ma.is_masked, data)):
-        data = np.ma.array(data)
-    if np.ma.isMaskedArray(data):
-        data, hidden = data.data, np.ma.getmaskarray(data)
-    with opened(data, dask=False, allow_missing=True) as A:
-        backend, (m, n) = A.backend, A.shape
-        if isinstance(A, Sparse) and sparse_is_observed:
-            if mask is not None:
-                raise ValueError(
-                    "mask cannot go with a sparse A, whose stored entries are the observations. "
-                    "Leave it out, or pass a dense A."
-                )
-            yield A.without_duplicates()
-            return
-        mask = _checked_mask(A, mask)
-        if hidden is not None:
-            mask = ~hidden if mask is None else mask & ~hidden
-        if not isinstance(A, Dense):
-            backend.require_memory(4 * m * n, A.dtype, f"A dense {m}x{n} matrix", "Use rsvd.")
-        masked = Masked(A if isinstance(A, Dense) else Dense(A.to_dense()), mask)
-        masked.column_names = A.column_names
-        with explaining(masked, "A"):
-            yield masked
-
-
-def _checked_mask(A: Operator, mask: Any) -> Array | None:
-    if mask is None:
-        return None
-    if A.column_names and (frame := as_frame(mask)) and set(frame.columns) == set(A.column_names):
-        mask = frame_values(frame, "mask", A.column_names, allow_missing=False)[0]
-    if hasattr(mask, "toarray"):
-        mask = mask.toarray()
-    mask = on_device_of(A, mask, "mask")
-    xp = A.backend.xp
-    if tuple(mask.shape) != A.shape:
-        raise ValueError(f"mask must have the shape {A.shape} of A, but has {tuple(mask.shape)}.")
-    if xp.isdtype(mask.dtype, "bool"):
-        return mask
-    if not xp.all((mask == 0) | (mask == 1)):
-        raise ValueError("mask must be True or 1 where A is observed, and False or 0 elsewhere.")
-    return mask == 1

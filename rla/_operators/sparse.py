@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from rla._common import Array
 from rla._kernels.basics import norm, or_one
 from rla._operators.base import EVERYTHING, LARGE_TILE, Operator, Tile, is_ordinary, spans
 from rla._operators.moments import Moments
 from rla._operators.non_finite import BadEntries
+from rla._support.common import Array
 
 #: A sparse product adds its terms one by one, and equal terms all round the same way. In
 #: single precision, sums of more terms than this are cut up, or done in double.

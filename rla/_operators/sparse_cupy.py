@@ -5,8 +5,8 @@ from typing import Any
 
 import cupy
 
-from rla._common import Array
 from rla._operators.sparse import Sparse
+from rla._support.common import Array
 from rla.backends import backend_of
 
 

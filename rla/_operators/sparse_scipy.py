@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from rla._common import Array
 from rla._operators.sparse import LONGEST_SUM, Sparse
+from rla._support.common import Array
 from rla.backends._numpy import NUMPY
 from rla.backends._threads import map_threads, thread_limit
 

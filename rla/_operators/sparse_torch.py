@@ -7,8 +7,8 @@ from typing import Any
 
 import torch
 
-from rla._common import Array
 from rla._operators.sparse import LONGEST_SUM, Sparse
+from rla._support.common import Array
 from rla.backends import backend_of
 
 

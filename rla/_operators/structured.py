@@ -2,7 +2,7 @@
 
 import abc
 
-from rla._common import Array
+from rla._support.common import Array
 
 
 class Structured(abc.ABC):

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rla._common import Array, NonFiniteError
 from rla._kernels.basics import combine, cross
 from rla._kernels.qr import qr
+from rla._support.common import Array, NonFiniteError
 from rla.backends._numpy import NUMPY
 
 # Trips wait to be merged at once, up to this many or this many bytes.

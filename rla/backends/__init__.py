@@ -8,7 +8,7 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from rla._common import Array
+from rla._support.common import Array
 from rla.backends._numpy import NUMPY
 from rla.backends._portable import Backend as Backend
 

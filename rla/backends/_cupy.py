@@ -11,7 +11,7 @@ import cupy
 import cupyx
 import numpy as np
 
-from rla._common import Array, DType
+from rla._support.common import Array, DType
 from rla.backends._numpy import NUMPY
 from rla.backends._portable import Backend
 

@@ -15,7 +15,7 @@ import dask.system
 import dask.threaded
 import numpy as np
 
-from rla._common import Array, DType
+from rla._support.common import Array, DType
 from rla.backends._numpy import NUMPY, NumPyBackend
 from rla.backends._threads import threads_split
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from rla._common import Array, DType
+from rla._support.common import Array, DType
 from rla.backends._portable import Backend
 from rla.backends._threads import map_threads, thread_limit
 

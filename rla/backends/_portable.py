@@ -11,7 +11,7 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from rla._common import Array, DType, TooLargeError
+from rla._support.common import Array, DType, TooLargeError
 
 # Asking for the machine's memory costs a system call, so small requests skip it.
 _ALWAYS_FITS = 2**28

@@ -10,7 +10,7 @@ import array_api_compat.torch as xp
 import numpy as np
 import torch
 
-from rla._common import Array, DType
+from rla._support.common import Array, DType
 from rla.backends._numpy import has_blas_strides
 from rla.backends._portable import Backend
 

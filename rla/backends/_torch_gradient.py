@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rla._common import warn
+from rla._support.common import warn
 
 # Values closer than this many roundings of the largest count as equal. Their vectors are
 # then not unique and have no derivative, so the terms that would divide by zero are dropped.

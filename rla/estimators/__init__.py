@@ -1,6 +1,6 @@
 """scikit-learn estimators over the decompositions."""
 
-from rla._common import missing_extra
+from rla._support.common import missing_extra
 
 try:
     import sklearn  # noqa: F401

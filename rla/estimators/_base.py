@@ -9,9 +9,9 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils import assert_all_finite
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from rla._common import Array, check_format
+from rla._inputs.opening import opened
 from rla._kernels.basics import require_finite
-from rla._operators.inputs import opened
+from rla._support.common import Array, check_format
 
 _FORMAT = 1
 

@@ -6,8 +6,8 @@ import numpy as np
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from rla import _checks
-from rla._interpolative import rid
+from rla._decompositions.interpolative import rid
+from rla._support import checks
 from rla.estimators import _parameters
 from rla.estimators._base import Estimator
 
@@ -61,7 +61,7 @@ class ColumnSelector(SelectorMixin, Estimator):
         (m, n), k = X.shape, self.n_features_to_select
         if k is not None:
             why = f" for n_samples={m} and n_features={n}"
-            k = _checks.integer("n_features_to_select", k, 1, min(m, n), why)
+            k = checks.integer("n_features_to_select", k, 1, min(m, n), why)
         elif self.tol is None:
             k = min(max(n // 2, 1), m)
         rand, rng = not _parameters.is_tiny(X), _parameters.as_rng(self.random_state)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils import check_random_state
 
-from rla import _checks
+from rla._support import checks
 
 # scikit-learn is exact up to 500×500, and an exact SVD of so many entries takes little time.
 _TINY = 500**2
@@ -27,7 +27,7 @@ def is_small(X: Any) -> bool:
 def count_or_share(n_components: Any, most: int, why: str) -> int | float:
     """Return `n_components` as a count up to `most`, or as a share of the variance."""
     if isinstance(n_components, numbers.Integral):
-        return _checks.integer("n_components", n_components, 1, most, why)
+        return checks.integer("n_components", n_components, 1, most, why)
     if isinstance(n_components, numbers.Real) and 0 < float(n_components) < 1:
         return float(n_components)
     raise ValueError(
@@ -59,4 +59,4 @@ def as_rng(random_state: Any) -> int | np.random.Generator:
         return random_state
     if random_state is None or isinstance(random_state, np.random.RandomState):
         return int(check_random_state(random_state).randint(2**31 - 1))
-    return _checks.integer("random_state", random_state, 0, why=", a RandomState or None")
+    return checks.integer("random_state", random_state, 0, why=", a RandomState or None")

@@ -5,16 +5,16 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from rla import _checks
-from rla._common import Array
+from rla._decompositions.pca import rpca
+from rla._decompositions.pca_result import PCAResult, Standardization, summarize
+from rla._decompositions.streaming import StreamingSVD
+from rla._inputs.opening import opened
 from rla._kernels.basics import require_finite
 from rla._operators.centered import standardized
 from rla._operators.dense import Dense
-from rla._operators.inputs import opened
 from rla._operators.moments import Moments
-from rla._pca import rpca
-from rla._pca_result import PCAResult, Standardization, summarize
-from rla._streaming import StreamingSVD
+from rla._support import checks
+from rla._support.common import Array
 from rla.estimators import _parameters
 from rla.estimators._base import Projection
 from rla.estimators._gaussian import Gaussian
@@ -186,11 +186,11 @@ class PCA(Projection):
         return float(np.mean(self.score_samples(X), dtype=float))
 
     def _check_parameters(self) -> None:
-        _checks.flags(copy=self.copy, whiten=self.whiten)
-        _checks.choice("svd_solver", self.svd_solver, _SOLVERS)
-        _checks.integer("n_oversamples", self.n_oversamples, 0)
+        checks.flags(copy=self.copy, whiten=self.whiten)
+        checks.choice("svd_solver", self.svd_solver, _SOLVERS)
+        checks.integer("n_oversamples", self.n_oversamples, 0)
         if self.iterated_power != "auto":
-            _checks.integer("iterated_power", self.iterated_power, 0, why=", or 'auto'")
+            checks.integer("iterated_power", self.iterated_power, 0, why=", or 'auto'")
         _parameters.refuse_unsupported(self.tol, self.power_iteration_normalizer)
 
     def _components(self, most: int, why: str) -> int | float:

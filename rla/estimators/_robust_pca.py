@@ -5,11 +5,11 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils import assert_all_finite
 
-from rla import _checks
-from rla._common import Array
+from rla._decompositions.robust import rrpca
+from rla._inputs.opening import opened
 from rla._operators.base import LARGE_TILE
-from rla._operators.inputs import opened
-from rla._robust import rrpca
+from rla._support import checks
+from rla._support.common import Array
 from rla.estimators import _parameters
 from rla.estimators._base import Projection
 from rla.estimators._pca import PCA
@@ -71,7 +71,7 @@ class RobustPCA(Projection):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Split X, in which NaN is missing, and find the components. `y` is ignored."""
-        maxiter = _checks.integer("max_iter", self.max_iter, 1)
+        maxiter = checks.integer("max_iter", self.max_iter, 1)
         X = self._validated(X, reset=True, ensure_min_samples=2)
         (m, n), k = X.shape, self.n_components
         if k is not None:

@@ -5,12 +5,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from rla import _checks
-from rla._common import Array
+from rla._decompositions.svd import rsvd
+from rla._inputs.opening import opened
 from rla._kernels.basics import require_finite
-from rla._operators.inputs import opened
 from rla._operators.moments import Moments
-from rla._svd import rsvd
+from rla._support import checks
+from rla._support.common import Array
 from rla.estimators import _parameters
 from rla.estimators._base import Projection, product
 
@@ -100,9 +100,9 @@ class TruncatedSVD(Projection):
         return self._scores(X) @ self.components_
 
     def _fit(self, X: Any) -> Array:
-        _checks.choice("algorithm", self.algorithm, ("randomized", "arpack"))
-        _checks.integer("n_iter", self.n_iter, 0)
-        _checks.integer("n_oversamples", self.n_oversamples, 0)
+        checks.choice("algorithm", self.algorithm, ("randomized", "arpack"))
+        checks.integer("n_iter", self.n_iter, 0)
+        checks.integer("n_oversamples", self.n_oversamples, 0)
         _parameters.refuse_unsupported(self.tol, self.power_iteration_normalizer)
         X = self._validated(X, reset=True)
         n = X.shape[1]
@@ -111,7 +111,8 @@ class TruncatedSVD(Projection):
             moments = M.moments()
             require_finite(moments.deviation[None, :])
         _, S, Vh = rsvd(X, nu=0, **self._options(X, wanted, moments))
-        # U S would be only near this, and so differ from `transform`.
+        Vh = np.ascontiguousarray(Vh)
+        # U S would be only near this, which is the very product that `transform` makes.
         scores = product(X, Vh.T)
         variances = scores.var(axis=0, dtype=float)
         total = np.sum(moments.deviation**2) / moments.n_rows
@@ -120,7 +121,7 @@ class TruncatedSVD(Projection):
         self.components_, self.singular_values_ = Vh[:k].copy(), S[:k]
         self.explained_variance_ = variances[:k].astype(S.dtype)
         self.explained_variance_ratio_ = ratios[:k].astype(S.dtype)
-        return np.ascontiguousarray(scores[:, :k])
+        return scores if k == len(S) else product(X, self.components_.T)
 
     def _options(self, X: Any, wanted: int | float, moments: Moments) -> dict[str, Any]:
         rng, rank = _parameters.as_rng(self.random_state), min(X.shape)

@@ -1,6 +1,6 @@
 """PyTorch layers: PCA as a module, and low-rank linear layers."""
 
-from rla._common import missing_extra
+from rla._support.common import missing_extra
 
 try:
     import torch  # noqa: F401

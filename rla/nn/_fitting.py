@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from rla._pca import rpca
-from rla._pca_result import above_noise
-from rla._streaming import StreamingSVD
+from rla._decompositions.pca import rpca
+from rla._decompositions.pca_result import above_noise
+from rla._decompositions.streaming import StreamingSVD
 
 
 class Fit(NamedTuple):

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from rla._svd import rsvd
+from rla._decompositions.svd import rsvd
 
 
 def low_rank_linear(

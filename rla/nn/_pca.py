@@ -8,7 +8,7 @@ from typing import Any, Literal, Self
 import torch
 from torch import Tensor, nn
 
-from rla import _checks
+from rla._support import checks
 from rla.nn._fitting import Fit, fit_batches, fit_tensor
 
 
@@ -67,10 +67,10 @@ class PCA(nn.Module):
         rng: Any = None,
     ) -> None:
         super().__init__()
-        _checks.choice("whiten", whiten, (False, True, "zca"))
-        self.k, self.whiten = _checks.integer("k", k, 1), whiten
-        self.p = _checks.integer("p", p, 0)
-        self.q = q if q == "auto" else _checks.integer("q", q, 0, why=", or 'auto'")
+        checks.choice("whiten", whiten, (False, True, "zca"))
+        self.k, self.whiten = checks.integer("k", k, 1), whiten
+        self.p = checks.integer("p", p, 0)
+        self.q = q if q == "auto" else checks.integer("q", q, 0, why=", or 'auto'")
         self.rng = rng
         # Buffers of no features stand for "not fitted", and record what `.to()` asks for.
         self.register_buffer("mean", torch.zeros(0))

@@ -1,6 +1,6 @@
 """Plots of a `PCAResult`, on matplotlib. Each draws on an Axes and returns it."""
 
-from rla._common import missing_extra as _missing_extra
+from rla._support.common import missing_extra as _missing_extra
 
 try:
     import matplotlib as _matplotlib  # noqa: F401

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rla import _checks
-from rla._common import Array
-from rla._pca_result import PCAResult
+from rla._decompositions.pca_result import PCAResult
+from rla._support import checks
+from rla._support.common import Array
 from rla.backends import backend_of
 
 # More colours than this cannot be told apart.
@@ -53,7 +53,7 @@ def checked_plane(pca: PCAResult, components: Any) -> list[int]:
         f"and PC2, but got components={components!r}."
     )
     try:
-        first, second = (_checks.integer("components", index, 0, k - 1) for index in components)
+        first, second = (checks.integer("components", index, 0, k - 1) for index in components)
     except TypeError:
         raise TypeError(problem) from None
     except ValueError:

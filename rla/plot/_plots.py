@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Circle
 from matplotlib.ticker import MaxNLocator
 
-from rla import _checks
-from rla._pca_result import PCAResult
+from rla._decompositions.pca_result import PCAResult
+from rla._support import checks
 from rla.plot import _inputs
 from rla.plot._arrows import draw_arrows
 from rla.plot._points import draw_points
@@ -57,7 +57,7 @@ def scree(
     >>> plt.close(ax.figure)
     """
     _inputs.check_result(pca)
-    _checks.choice("kind", kind, _SCREE_LABELS)
+    checks.choice("kind", kind, _SCREE_LABELS)
     ratio = _inputs.on_host(pca.explained_variance_ratio)
     if kind == "variance":
         heights = _inputs.on_host(pca.sdev) ** 2
@@ -112,7 +112,7 @@ def individuals(
     >>> plt.close(ax.figure)
     """
     plane = _inputs.checked_plane(pca, components)
-    _checks.flags(ellipses=ellipses)
+    checks.flags(ellipses=ellipses)
     points = _inputs.scores_in(pca, plane)
     groups = _inputs.checked_groups(groups, len(points))
 
@@ -164,7 +164,7 @@ def correlations(
     >>> plt.close(ax.figure)
     """
     plane = _inputs.checked_plane(pca, components)
-    top = _checks.integer("top", top, 0)
+    top = checks.integer("top", top, 0)
     columns, tips = _correlations_in(pca, plane)
     order = _longest_first(tips)
 
@@ -215,7 +215,7 @@ def biplot(
     >>> plt.close(ax.figure)
     """
     plane = _inputs.checked_plane(pca, components)
-    top = _checks.integer("top", top, 0)
+    top = checks.integer("top", top, 0)
     points = _inputs.scores_in(pca, plane)
     groups = _inputs.checked_groups(groups, len(points))
     directions = _inputs.columns_on_host(pca.loadings if pca.whiten else pca.rotation, plane)

@@ -3,8 +3,14 @@
 import math
 from typing import Any, Literal
 
-from rla import _checks
-from rla._common import Array
+from rla._decompositions.eigh import EighResult
+from rla._decompositions.interpolative import CURResult, IDResult
+from rla._decompositions.pca_result import PCAResult
+from rla._decompositions.robust import RobustPCAResult
+from rla._decompositions.svd import QBResult, SVDResult
+from rla._engine.sketches import Random
+from rla._engine.space import SearchSpace
+from rla._inputs.opening import on_device_of, opened
 from rla._kernels.basics import adjoint, norm
 from rla._kernels.qr import recondition
 from rla._kernels.svd import singular_values
@@ -12,11 +18,8 @@ from rla._operators.base import Operator
 from rla._operators.centered import standardized
 from rla._operators.composite import Difference, LowRank
 from rla._operators.dense import Dense
-from rla._operators.inputs import on_device_of, opened
-from rla._pca_result import PCAResult
-from rla._range.sketches import Random
-from rla._range.space import SearchSpace
-from rla._results import CURResult, EighResult, IDResult, QBResult, RobustPCAResult, SVDResult
+from rla._support import checks
+from rla._support.common import Array
 from rla.backends import backend_of
 
 _BLOCK = 16
@@ -56,7 +59,7 @@ def estimate_error(
     >>> round(rla.estimate_error(A, rla.rsvd(A, 3, rng=0), ord=2, rng=0), 3)
     0.125
     """
-    _checks.choice("ord", ord, ("fro", 2))
+    checks.choice("ord", ord, ("fro", 2))
     with opened(A, columns=getattr(result, "feature_names", None)) as M:
         random = Random(rng, M.backend)
         # The same seed may have made the result, which would then be exact on the probes.

@@ -33,7 +33,7 @@ class TooLargeError(MemoryError, ValueError):
 
 def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     """Warn at the first frame outside this package, which is the user's call."""
-    package = Path(__file__).parent
+    package = Path(__file__).parents[1]
     frame, level = sys._getframe(), 1
     while frame.f_back and Path(frame.f_code.co_filename).is_relative_to(package):
         frame, level = frame.f_back, level + 1

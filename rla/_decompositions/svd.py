@@ -1,19 +1,75 @@
 """The randomized QB factorisation and singular value decomposition."""
 
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
-from rla import _checks
-from rla._common import Array
+from rla._decompositions.results import describe, multiply
+from rla._engine.fixed_rank import leading_triplets, qb_factors
+from rla._engine.settings import Settings
+from rla._engine.tolerance import triplets_within
+from rla._inputs.opening import opened
 from rla._kernels.basics import adjoint, canonical_signs
 from rla._kernels.svd import Triplets
-from rla._operators.inputs import opened
-from rla._range.fixed_rank import leading_triplets, qb_factors
-from rla._range.settings import Settings
-from rla._range.tolerance import triplets_within
-from rla._results import QBResult, SVDResult
+from rla._support import checks
+from rla._support.common import Array, public
+from rla.backends import scope_of
 
 Method = Literal["auto", "subspace", "krylov", "lu", "power"]
 Distribution = Literal["normal", "unif", "rademacher", "sparse", "srft"]
+
+
+@public
+class SVDResult(NamedTuple):
+    """A truncated singular value decomposition, ``A ≈ U @ diag(S) @ Vh``.
+
+    Attributes
+    ----------
+    U : array of shape (..., m, k), or None
+        Orthonormal left singular vectors. None from a stream.
+    S : array of shape (..., k)
+        Singular values, largest first.
+    Vh : array of shape (..., k, n)
+        Orthonormal right singular vectors, as rows.
+    """
+
+    U: Array
+    S: Array
+    Vh: Array
+
+    def reconstruct(self) -> Array:
+        """Return ``U @ diag(S) @ Vh``, from the vectors that both sides have."""
+        if self.U is None:
+            raise ValueError(
+                "A stream keeps no U. Approximate rows X of real data by X @ Vh.T @ Vh."
+            )
+        k = min(self.U.shape[-1], self.Vh.shape[-2])
+        with scope_of(self.S):
+            return multiply(self.U[..., :k], self.S[..., :k, None] * self.Vh[..., :k, :])
+
+    def __repr__(self) -> str:
+        return describe(self, **self._asdict())
+
+
+@public
+class QBResult(NamedTuple):
+    """A QB factorisation, ``A ≈ Q @ B``.
+
+    Attributes
+    ----------
+    Q : array of shape (..., m, l)
+        An orthonormal basis for most of the range of A.
+    B : array of shape (..., l, n)
+        ``Qᴴ @ A``.
+    """
+
+    Q: Array
+    B: Array
+
+    def reconstruct(self) -> Array:
+        """Return ``Q @ B``."""
+        return multiply(self.Q, self.B)
+
+    def __repr__(self) -> str:
+        return describe(self, **self._asdict())
 
 
 def rsvd(
@@ -81,9 +137,9 @@ def rsvd(
     SVDResult(U=<100x10 float64>, S=<10 float64>, Vh=<10x100 float64>)
     """
     with opened(A, batches=tol is None, progress=progress) as M:
-        k, tol = _checks.rank_or_tolerance(k, tol, M.shape)
-        nu = None if nu is None else _checks.integer("nu", nu, 0, k)
-        nv = None if nv is None else _checks.integer("nv", nv, 0, k)
+        k, tol = checks.rank_or_tolerance(k, tol, M.shape)
+        nu = None if nu is None else checks.integer("nu", nu, 0, k)
+        nv = None if nv is None else checks.integer("nv", nv, 0, k)
         settings = Settings.checked(M, p, q, rng, method, sdist)
         if tol is None:
             found = leading_triplets(M, k, settings)
@@ -131,7 +187,7 @@ def rqb(
     True
     """
     with opened(A, batches=tol is None, progress=progress) as M:
-        k, tol = _checks.rank_or_tolerance(k, tol, M.shape)
+        k, tol = checks.rank_or_tolerance(k, tol, M.shape)
         settings = Settings.checked(M, p, q, rng, method, sdist)
         if tol is None:
             return QBResult(*qb_factors(M, k, settings))

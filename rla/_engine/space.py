@@ -2,12 +2,12 @@
 
 import math
 
-from rla._common import Array
 from rla._kernels.basics import adjoint, combine, cross, norm, side_by_side
 from rla._kernels.qr import extend_basis, is_small, orthonormalize, recondition
 from rla._kernels.svd import Triplets, right_singular_pairs, thin_svd
 from rla._operators.base import Operator
 from rla._operators.structured import written_out
+from rla._support.common import Array
 
 # Roundings of a product with AᴴA by which it is shifted.
 _SHIFT = 2

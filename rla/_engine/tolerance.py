@@ -5,18 +5,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rla._common import Array, warn
+from rla._engine import costs
+from rla._engine.exact import exact_spectrum, goes_by_tiles, projected
+from rla._engine.fixed_rank import at_any_scale
+from rla._engine.gauge import Gauge
+from rla._engine.settings import Settings
+from rla._engine.space import SearchSpace
 from rla._kernels.basics import combine, norm, side_by_side
 from rla._kernels.qr import orthonormalize, recondition
 from rla._kernels.svd import Triplets, gram_eigenpairs, right_singular_pairs, singular_values
 from rla._operators.base import Operator
 from rla._operators.structured import written_out
-from rla._range import costs
-from rla._range.exact import exact_spectrum, goes_by_tiles, projected
-from rla._range.fixed_rank import at_any_scale
-from rla._range.gauge import Gauge
-from rla._range.settings import Settings
-from rla._range.space import SearchSpace
+from rla._support.common import Array, warn
 
 # Every block brings fresh random columns, which find a repeated singular value however
 # often it repeats, and is a share of the space so far, so that the steps are few.

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from rla._common import Array, DType
 from rla._operators.base import Operator
 from rla._operators.structured import Structured
+from rla._support.common import Array, DType
 from rla.backends import Backend
 
 DISTRIBUTIONS = ("normal", "unif", "rademacher", "sparse", "srft")

@@ -4,15 +4,15 @@ import math
 
 import numpy as np
 
-from rla._common import Array, warn
+from rla._engine import costs
+from rla._engine.exact import exact_triplets, projected
+from rla._engine.settings import Settings
+from rla._engine.space import SearchSpace
 from rla._kernels.basics import column_norms, cross, side_by_side
 from rla._kernels.qr import recondition
 from rla._kernels.svd import Triplets, condition, gram_eigenpairs
 from rla._operators.base import Operator
-from rla._range import costs
-from rla._range.exact import exact_triplets, projected
-from rla._range.settings import Settings
-from rla._range.space import SearchSpace
+from rla._support.common import Array, warn
 from rla.backends import backend_of
 
 #: Power iterations after which the search gives up.

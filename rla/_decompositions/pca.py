@@ -6,19 +6,19 @@ from typing import Any, Literal
 
 import numpy as np
 
-from rla import _checks
-from rla._common import Array
+from rla._decompositions.pca_result import PCAResult, Standardization, summarize
+from rla._engine.exact import exact_triplets
+from rla._engine.fixed_rank import at_any_scale, leading_triplets
+from rla._engine.settings import Settings
+from rla._engine.tolerance import exact_within, triplets_within
+from rla._inputs.opening import on_device_of, opened
 from rla._kernels.basics import canonical_signs, or_one, require_finite
 from rla._kernels.svd import Triplets
 from rla._operators.base import Operator
 from rla._operators.centered import standardized
-from rla._operators.inputs import on_device_of, opened
 from rla._operators.moments import Moments
-from rla._pca_result import PCAResult, Standardization, summarize
-from rla._range.exact import exact_triplets
-from rla._range.fixed_rank import at_any_scale, leading_triplets
-from rla._range.settings import Settings
-from rla._range.tolerance import exact_within, triplets_within
+from rla._support import checks
+from rla._support.common import Array
 
 
 def rpca(
@@ -76,7 +76,7 @@ def rpca(
     >>> rla.rpca(data, 0.6, scale=False).x.shape
     (4, 1)
     """
-    _checks.flags(whiten=whiten, retx=retx, rand=rand)
+    checks.flags(whiten=whiten, retx=retx, rand=rand)
     with opened(A, progress=progress) as M:
         k, tol = _components(k, M.shape)
         settings = Settings.checked(M, p, q, rng)
@@ -122,7 +122,7 @@ def _components(k: Any, shape: tuple[int, int]) -> tuple[int, float | None]:
                 f"0 and 1, but got k={k!r}. Pass None for all components."
             )
         return min(shape), math.sqrt(1 - float(k))
-    return _checks.rank(k, shape), None
+    return checks.rank(k, shape), None
 
 
 def _vector(A: Operator, value: Any, name: str) -> bool | Array:

@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from rla import _checks
-from rla._common import Array, check_format, public
+from rla._decompositions.svd import SVDResult
+from rla._engine.exact import exact_triplets
+from rla._engine.fixed_rank import at_any_scale, leading_triplets
+from rla._engine.settings import Settings
+from rla._engine.sketches import Random, check_rng
+from rla._inputs.opening import opened
 from rla._kernels.basics import adjoint, canonical_signs, require_finite
 from rla._operators.base import Operator
 from rla._operators.centered import standardized
 from rla._operators.composite import Stacked
 from rla._operators.dense import Dense
-from rla._operators.inputs import opened
 from rla._operators.moments import Moments
-from rla._range.exact import exact_triplets
-from rla._range.fixed_rank import at_any_scale, leading_triplets
-from rla._range.settings import Settings
-from rla._range.sketches import Random, check_rng
-from rla._results import SVDResult
+from rla._support import checks
+from rla._support.common import Array, check_format, public
 from rla.backends import Backend, backend_of, is_native_generator, scope_of
 
 _FORMAT = 1
@@ -72,8 +72,8 @@ class StreamingSVD:
     """
 
     def __init__(self, k: int, *, center: bool = False, rng: Any = None) -> None:
-        _checks.flags(center=center)
-        self._k, self._center = _checks.integer("k", k, 1), bool(center)
+        checks.flags(center=center)
+        self._k, self._center = checks.integer("k", k, 1), bool(center)
         # A seed, so that a refused batch uses up no randomness. A library's own generator
         # can only be read once a batch has shown which library that is.
         self._seed = rng
@@ -181,7 +181,7 @@ class StreamingSVD:
 
     def _check_fits(self, backend: Backend, n: int, name: str) -> None:
         if self._sketch is None:
-            _checks.integer("k", self._k, 1, n, f" for rows of {n} columns")
+            checks.integer("k", self._k, 1, n, f" for rows of {n} columns")
         elif str(backend) != str(own := backend_of(self._sketch)):
             raise TypeError(f"{name} is in {backend}, but the stream is in {own}. Move it there.")
         elif n != self._sketch.shape[1]:

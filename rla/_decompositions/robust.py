@@ -1,23 +1,64 @@
 """Robust PCA by the inexact augmented Lagrange multiplier method (Lin, Chen and Ma 2010)."""
 
+import dataclasses
 import math
 from typing import Any
 
-from rla import _checks
-from rla._common import Array, warn
+from rla._decompositions.results import describe
+from rla._engine.fixed_rank import leading_triplets
+from rla._engine.settings import Settings
+from rla._engine.thresholding import Thresholder
+from rla._inputs.gaps import opened_with_gaps
 from rla._operators.base import SMALL_TILE, spans
-from rla._operators.observed import Masked, opened_with_gaps
-from rla._progress import iteration_meter
-from rla._range.fixed_rank import leading_triplets
-from rla._range.settings import Settings
-from rla._range.thresholding import Thresholder
-from rla._results import RobustPCAResult
+from rla._operators.observed import Masked
+from rla._support import checks
+from rla._support.common import Array, public, warn
+from rla._support.progress import iteration_meter
+from rla.backends import scope_of
 
 # The penalty μ starts at this over ‖A‖₂, grows by a factor each step, and stops at a cap.
 # Gaps fill in at the rate of the share observed, so the growth slows to match.
 _FIRST_PENALTY = 1.25
 _PENALTY_GROWTH = 1.5
 _PENALTY_CAP = 1e7
+
+
+@public
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class RobustPCAResult:
+    """A matrix split into a low-rank part and sparse outliers, ``A ≈ L + S``.
+
+    Attributes
+    ----------
+    L : array of shape (m, n)
+        The low-rank part, with any missing entries filled in.
+    S : array of shape (m, n)
+        The outliers. It is zero at missing entries.
+    rank : int
+        The rank of L.
+    n_iter : int
+        The iterations done.
+    converged : bool
+        Whether the last residual is within the tolerance.
+    residuals : tuple of float
+        ``‖A − L − S‖_F / ‖A‖_F`` over the observed entries, after each iteration.
+    """
+
+    L: Array
+    S: Array
+    rank: int
+    n_iter: int
+    converged: bool
+    residuals: tuple[float, ...]
+
+    def reconstruct(self) -> Array:
+        """Return ``L + S``."""
+        with scope_of(self.L):
+            return self.L + self.S
+
+    def __repr__(self) -> str:
+        figures = {"rank": self.rank, "n_iter": self.n_iter, "converged": self.converged}
+        return describe(self, L=self.L, S=self.S, **figures)
 
 
 def rrpca(
@@ -77,15 +118,15 @@ def rrpca(
     >>> result.rank, round(float(result.S[3, 5])), round(float(result.L[7, 7]))
     (1, 99, 1)
     """
-    maxiter = _checks.integer("maxiter", maxiter, 1)
-    tol = _checks.positive("tol", tol, below=1)
-    lam = None if lam is None else _checks.positive("lam", lam)
-    _checks.flags(rand=rand, progress=progress)
+    maxiter = checks.integer("maxiter", maxiter, 1)
+    tol = checks.positive("tol", tol, below=1)
+    lam = None if lam is None else checks.positive("lam", lam)
+    checks.flags(rand=rand, progress=progress)
     with (
         opened_with_gaps(A, mask, sparse_is_observed=False) as original,
         iteration_meter(progress, "rrpca", maxiter) as report,
     ):
-        settings = Settings.checked(original, p, _checks.integer("q", q, 0), rng)
+        settings = Settings.checked(original, p, checks.integer("q", q, 0), rng)
         M, unit = original.balanced()
         assert isinstance(M, Masked)
         backend, (m, n) = M.backend, M.shape

@@ -5,13 +5,13 @@ import math
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
-from rla._common import Array, check_format, public
+from rla._decompositions.results import describe, multiply
+from rla._decompositions.summary import PCASummary, tabulate
+from rla._inputs.opening import on_device_of, opened
 from rla._kernels.basics import adjoint, column_norms, or_one, require_finite
 from rla._operators.base import Operator
 from rla._operators.centered import standardized
-from rla._operators.inputs import on_device_of, opened
-from rla._results import describe, multiply
-from rla._summary import PCASummary, tabulate
+from rla._support.common import Array, check_format, public
 from rla.backends import backend_of, scope_of
 
 _FORMAT = 1

@@ -2,15 +2,15 @@
 
 import math
 
-from rla._common import Array
+from rla._engine.schemes import subspace
+from rla._engine.settings import Settings
+from rla._engine.space import SearchSpace
 from rla._kernels.basics import adjoint, combine, side_by_side
 from rla._kernels.qr import recondition
 from rla._kernels.svd import TRUSTED_ANGLE, gram_eigenpairs, lapack_svd
 from rla._operators.base import Operator
 from rla._operators.dense import Dense
-from rla._range.schemes import subspace
-from rla._range.settings import Settings
-from rla._range.space import SearchSpace
+from rla._support.common import Array
 from rla.backends import backend_of
 
 # When the predicted values all survive, the next rank is larger by this share of min(m, n).

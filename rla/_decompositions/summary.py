@@ -6,7 +6,7 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from rla._common import public
+from rla._support.common import public
 
 _NAMES_SHOWN = 3
 _LONGEST_NAME = 24

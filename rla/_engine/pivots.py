@@ -2,14 +2,14 @@
 
 import contextlib
 
-from rla._common import Array, NonFiniteError
+from rla._engine import costs
+from rla._engine.fixed_rank import qb_factors
+from rla._engine.settings import Settings
 from rla._kernels.basics import column_norms
 from rla._kernels.pivoted_qr import pivoted_qr
 from rla._kernels.svd import TRUSTED_ANGLE, condition
 from rla._operators.base import Operator
-from rla._range import costs
-from rla._range.fixed_rank import qb_factors
-from rla._range.settings import Settings
+from rla._support.common import Array, NonFiniteError
 
 
 def sketched_pivots(A: Operator, k: int, settings: Settings) -> Array:

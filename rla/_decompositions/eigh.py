@@ -1,10 +1,13 @@
 """Leading eigenpairs of a Hermitian matrix, by block Lanczos."""
 
 import math
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
-from rla import _checks
-from rla._common import Array
+from rla._decompositions.results import describe, multiply
+from rla._engine import converged, costs
+from rla._engine.converged import shortfall, warn_unsettled
+from rla._engine.settings import Settings
+from rla._inputs.opening import opened
 from rla._kernels.basics import (
     adjoint,
     canonical_signs,
@@ -18,15 +21,38 @@ from rla._kernels.basics import (
 from rla._kernels.qr import extend_basis, orthonormalize
 from rla._kernels.svd import thin_svd
 from rla._operators.base import Operator
-from rla._operators.inputs import opened
-from rla._range import converged, costs
-from rla._range.converged import shortfall, warn_unsettled
-from rla._range.settings import Settings
-from rla._results import EighResult
+from rla._support import checks
+from rla._support.common import Array, public
+from rla.backends import scope_of
 
 # Asymmetry, or a negative eigenvalue, counts as plain beyond this share of the matrix. It
 # allows for a matrix that was computed in single precision.
 _PLAINLY = 1e-4
+
+
+@public
+class EighResult(NamedTuple):
+    """Leading eigenpairs of a Hermitian matrix.
+
+    Attributes
+    ----------
+    eigenvalues : array of shape (..., k)
+        Real eigenvalues, largest magnitude first.
+    eigenvectors : array of shape (..., n, k)
+        Orthonormal eigenvectors, as columns.
+    """
+
+    eigenvalues: Array
+    eigenvectors: Array
+
+    def reconstruct(self) -> Array:
+        """Return ``V @ diag(eigenvalues) @ Vᴴ``."""
+        V = self.eigenvectors
+        with scope_of(V):
+            return multiply(V * self.eigenvalues[..., None, :], adjoint(V))
+
+    def __repr__(self) -> str:
+        return describe(self, **self._asdict())
 
 
 def reigh(
@@ -70,11 +96,11 @@ def reigh(
     >>> rla.reigh(A, 3, rng=0).eigenvalues.round(6)
     array([ 1.  , -0.5 ,  0.25])
     """
-    _checks.flags(psd=psd)
+    checks.flags(psd=psd)
     with opened(A, batches=True, dask=False) as original:
         if original.shape[0] != original.shape[1]:
             raise ValueError(f"A must be square, but has shape {original.shape}. Use rsvd.")
-        k = _checks.rank(k, original.shape)
+        k = checks.rank(k, original.shape)
         settings = Settings.checked(original, p, q, rng)
         M, unit = original.balanced()
         values, vectors = _eigenpairs(M, k, psd, settings)

@@ -10,7 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rla._common import Array, NonFiniteError
+from rla._engine import costs
+from rla._engine.schemes import subspace
+from rla._engine.settings import Settings
+from rla._engine.space import SearchSpace, ShortSideSpace
 from rla._kernels.basics import combine
 from rla._kernels.qr import orthonormalize, qr, recondition
 from rla._kernels.svd import (
@@ -23,10 +26,7 @@ from rla._kernels.svd import (
 from rla._operators.base import Operator
 from rla._operators.dense import Dense
 from rla._operators.structured import written_out
-from rla._range import costs
-from rla._range.schemes import subspace
-from rla._range.settings import Settings
-from rla._range.space import SearchSpace, ShortSideSpace
+from rla._support.common import Array, NonFiniteError
 
 # Each product of subspace iteration gains a factor σₖ/σₗ. While that is under this limit,
 # searching a Krylov space of two blocks gains more, and the last product can be saved.

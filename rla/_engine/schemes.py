@@ -6,11 +6,11 @@ leading left singular vectors.
 
 from collections.abc import Callable
 
-from rla._common import Array
 from rla._kernels.basics import or_one, side_by_side
 from rla._kernels.qr import extend_basis, orthonormalize, recondition
 from rla._operators.base import Operator
 from rla._operators.structured import written_out
+from rla._support.common import Array
 from rla.backends import backend_of
 
 

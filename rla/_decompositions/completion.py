@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from rla import _checks
-from rla._common import Array, warn
+from rla._decompositions.svd import SVDResult, signed_result
+from rla._engine.fixed_rank import leading_triplets
+from rla._engine.settings import Settings
+from rla._inputs.frames import listed
+from rla._inputs.gaps import opened_with_gaps
 from rla._kernels.basics import combine, norm, or_one
 from rla._kernels.svd import Triplets, thin_svd
 from rla._operators.base import Operator, spans
-from rla._operators.frames import listed
-from rla._operators.observed import NOTHING_OBSERVED, Observations, observations, opened_with_gaps
-from rla._progress import iteration_meter
-from rla._range.fixed_rank import leading_triplets
-from rla._range.settings import Settings
-from rla._results import SVDResult
-from rla._svd import signed_result
+from rla._operators.observed import NOTHING_OBSERVED, Observations, observations
+from rla._support import checks
+from rla._support.common import Array, warn
+from rla._support.progress import iteration_meter
 
 # A penalty on the nuclear norm steers the first steps past poor local minima. It starts at
 # this share of the first singular value and fades by this factor, so the end is unbiased.
@@ -78,14 +78,14 @@ def complete(
     >>> rla.complete(A, 1, rng=0).reconstruct().round(2)[1]
     array([2., 4., 6.])
     """
-    maxiter = _checks.integer("maxiter", maxiter, 1)
-    tol = _checks.positive("tol", tol, below=1)
-    _checks.flags(progress=progress)
+    maxiter = checks.integer("maxiter", maxiter, 1)
+    tol = checks.positive("tol", tol, below=1)
+    checks.flags(progress=progress)
     with (
         opened_with_gaps(A, mask, sparse_is_observed=True) as original,
         iteration_meter(progress, "complete", maxiter) as report,
     ):
-        k = _checks.rank(k, original.shape)
+        k = checks.rank(k, original.shape)
         settings = Settings.checked(original, 10, 2, rng)
         M, unit = original.balanced()
         share = _observed_share(M)

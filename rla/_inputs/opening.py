@@ -7,16 +7,16 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from rla import _checks
-from rla._common import Array, NonFiniteError
+from rla._inputs.frames import as_frame, frame_values, listed
 from rla._operators.base import Operator
 from rla._operators.dask import DaskMatrix
 from rla._operators.dense import Dense
 from rla._operators.disk import OnDisk
-from rla._operators.frames import as_frame, frame_values, listed
 from rla._operators.matrix_free import MatrixFree
 from rla._operators.sparse_scipy import SciPySparse
-from rla._progress import pass_meter
+from rla._support import checks
+from rla._support.common import Array, NonFiniteError
+from rla._support.progress import pass_meter
 from rla.backends import backend_of, is_loaded_type
 
 _HALF_PRECISIONS = {"float16": 2.0**-10, "bfloat16": 2.0**-7}
@@ -136,7 +136,7 @@ def opened(
 
     No pass is spent on looking for NaN: it reaches a small block, whose guard raises.
     """
-    _checks.flags(progress=progress)
+    checks.flags(progress=progress)
     A = as_operator(data, name, **options)
     if A.distributed and not dask:
         raise TypeError(

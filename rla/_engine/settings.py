@@ -3,10 +3,10 @@
 import dataclasses
 from typing import Any
 
-from rla import _checks
-from rla._common import Array
+from rla._engine.sketches import DISTRIBUTIONS, Random
 from rla._operators.base import Operator
-from rla._range.sketches import DISTRIBUTIONS, Random
+from rla._support import checks
+from rla._support.common import Array
 
 METHODS = ("auto", "subspace", "krylov", "lu", "power")
 
@@ -24,13 +24,13 @@ class Settings:
     def checked(
         cls, A: Operator, p: Any, q: Any, rng: Any, method: Any = "auto", sdist: Any = "normal"
     ) -> "Settings":
-        _checks.choice("method", method, METHODS)
-        _checks.choice("sdist", sdist, DISTRIBUTIONS)
-        p = _checks.integer("p", p, 0)
+        checks.choice("method", method, METHODS)
+        checks.choice("sdist", sdist, DISTRIBUTIONS)
+        p = checks.integer("p", p, 0)
         until_converged = isinstance(q, str) and q == "auto"
         if isinstance(q, str) and not until_converged:
             raise ValueError(f"q must be an integer of at least 0, or 'auto', but got q={q!r}.")
-        q = 2 if until_converged else _checks.integer("q", q, 0, why=", or 'auto'")
+        q = 2 if until_converged else checks.integer("q", q, 0, why=", or 'auto'")
         return cls(p, q, until_converged, method, sdist, Random(rng, A.backend))
 
     @property

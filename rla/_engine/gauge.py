@@ -4,10 +4,10 @@ import copy
 import functools
 import math
 
-from rla._common import Array, DType
+from rla._engine.sketches import Random
 from rla._kernels.basics import cross, identity_like, norm
 from rla._operators.base import Operator
-from rla._range.sketches import Random
+from rla._support.common import Array, DType
 
 # ‖A‖² − ‖B‖² is off by up to this many roundings of ‖A‖ ‖B‖ ...
 _ROUNDINGS = 32

@@ -1,22 +1,23 @@
 """Interpolative and CUR decompositions: approximations made of a matrix's own columns and rows."""
 
+import dataclasses
 import math
 from collections.abc import Iterator
 from typing import Any, Literal
 
-from rla import _checks
-from rla._common import Array
+from rla._decompositions.results import dense, describe, multiply
+from rla._engine.gauge import Gauge
+from rla._engine.pivots import sketched_pivots
+from rla._engine.settings import Settings
+from rla._engine.tolerance import growing, smallest_rank, warn_if_missed
+from rla._inputs.opening import opened
 from rla._kernels.basics import adjoint, column_norms, or_one, require_finite
 from rla._kernels.pivoted_qr import pivoted_qr
 from rla._kernels.qr import orthonormalize
 from rla._kernels.svd import pseudo_inverse_parts
 from rla._operators.base import Operator
-from rla._operators.inputs import opened
-from rla._range.gauge import Gauge
-from rla._range.pivots import sketched_pivots
-from rla._range.settings import Settings
-from rla._range.tolerance import growing, smallest_rank, warn_if_missed
-from rla._results import CURResult, IDResult
+from rla._support import checks
+from rla._support.common import Array, public
 
 # Directions of C under this many roundings are noise, and fitting them would blow up Z.
 _NOISE_ROUNDINGS = 8
@@ -27,6 +28,78 @@ _LINK_CUTOFF = 0.1
 _CUR_GROWTH = 1.1
 # Choosing rows as well as columns raises the error by less than this factor, rounding aside.
 _ROWS_COST_AT_MOST = 100
+
+
+@public
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class IDResult:
+    """An interpolative decomposition: ``A ≈ C @ Z`` by columns, or ``A ≈ Z @ R`` by rows.
+
+    Attributes
+    ----------
+    idx : integer array of shape (k,)
+        The chosen columns or rows, most informative first.
+    Z : array of shape (k, n) or (m, k)
+        The coefficients. It holds an exact identity at `idx`.
+    C, R : array or sparse matrix, or None
+        ``A[:, idx]`` in mode "col", or ``A[idx, :]`` in mode "row". Both are None with
+        ``idx_only=True``.
+    mode : {"col", "row"}
+    """
+
+    idx: Array
+    Z: Array
+    C: Any
+    R: Any
+    mode: str
+
+    def reconstruct(self) -> Array:
+        """Return ``C @ Z`` or ``Z @ R``, dense."""
+        if self.C is not None:
+            return multiply(dense(self.C), self.Z)
+        if self.R is not None:
+            return multiply(self.Z, dense(self.R))
+        raise _needs_factors("C" if self.mode == "col" else "R")
+
+    def __repr__(self) -> str:
+        skeleton = {"C": self.C} if self.mode == "col" else {"R": self.R}
+        return describe(self, idx=self.idx, Z=self.Z, **skeleton)
+
+
+@public
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class CURResult:
+    """A CUR decomposition, ``A ≈ C @ U @ R``.
+
+    Attributes
+    ----------
+    C : array or sparse matrix of shape (m, k), or None
+        ``A[:, col_idx]``. None with ``idx_only=True``.
+    U : array of shape (k, k)
+        The link between them.
+    R : array or sparse matrix of shape (k, n), or None
+        ``A[row_idx, :]``. None with ``idx_only=True``.
+    col_idx, row_idx : integer arrays of shape (k,)
+    """
+
+    C: Any
+    U: Array
+    R: Any
+    col_idx: Array
+    row_idx: Array
+
+    def reconstruct(self) -> Array:
+        """Return ``C @ U @ R``, dense."""
+        if self.C is None:
+            raise _needs_factors("C and R")
+        return multiply(dense(self.C), multiply(self.U, dense(self.R)))
+
+    def __repr__(self) -> str:
+        return describe(self, C=self.C, U=self.U, R=self.R)
+
+
+def _needs_factors(name: str) -> ValueError:
+    return ValueError(f"This result has no {name}, as it was made with idx_only=True. Drop that.")
 
 
 def rid(
@@ -78,10 +151,10 @@ def rid(
     >>> bool(np.allclose(result.C @ result.Z, A))
     True
     """
-    _checks.choice("mode", mode, ("col", "row"))
-    _checks.flags(idx_only=idx_only, rand=rand)
+    checks.choice("mode", mode, ("col", "row"))
+    checks.flags(idx_only=idx_only, rand=rand)
     with opened(A, dask=False) as original:
-        k, tol = _checks.rank_or_tolerance(k, tol, original.shape)
+        k, tol = checks.rank_or_tolerance(k, tol, original.shape)
         settings = Settings.checked(original, p, q, rng)
         M = (original if mode == "col" else original.H).balanced()[0]
         if tol is None:
@@ -139,9 +212,9 @@ def rcur(
     >>> bool(np.allclose(result.reconstruct(), A))
     True
     """
-    _checks.flags(idx_only=idx_only, rand=rand)
+    checks.flags(idx_only=idx_only, rand=rand)
     with opened(A, dask=False) as original:
-        k, tol = _checks.rank_or_tolerance(k, tol, original.shape)
+        k, tol = checks.rank_or_tolerance(k, tol, original.shape)
         settings = Settings.checked(original, p, q, rng)
         M, unit = original.balanced()
         if tol is None:

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 
-from rla._common import Array
 from rla._kernels.basics import adjoint, combine
 from rla._kernels.svd import Triplets, lapack_svd, thin_svd
 from rla._operators.base import Operator
+from rla._support.common import Array
 
 # From this ratio of rows to columns, reducing tiles to a triangle saves time and a copy.
 _VERY_TALL = 4

@@ -5,17 +5,17 @@ import functools
 from collections.abc import Callable
 from typing import Concatenate, ParamSpec
 
-from rla._common import Array
+from rla._engine.auto import Directions, directions_in_passes, leading_directions
+from rla._engine.converged import converged_triplets
+from rla._engine.exact import exact_triplets, projected
+from rla._engine.schemes import SCHEMES
+from rla._engine.settings import Settings
+from rla._engine.space import SearchSpace
 from rla._kernels.basics import adjoint, require_finite
 from rla._kernels.qr import orthonormalize
 from rla._kernels.svd import Triplets, thin_svd
 from rla._operators.base import Operator
-from rla._range.auto import Directions, directions_in_passes, leading_directions
-from rla._range.converged import converged_triplets
-from rla._range.exact import exact_triplets, projected
-from rla._range.schemes import SCHEMES
-from rla._range.settings import Settings
-from rla._range.space import SearchSpace
+from rla._support.common import Array
 
 P = ParamSpec("P")
 

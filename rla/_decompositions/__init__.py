@@ -1,0 +1,1 @@
+"""One decomposition in each file, beside its result."""

@@ -1,0 +1,41 @@
+"""What the results of all factorisations share.
+
+The names and the order of a result's fields are the stored format: pickles depend on them.
+"""
+
+from typing import Any
+
+from rla._inputs.opening import as_operator
+from rla._support.common import Array
+from rla.backends import backend_of
+
+
+def describe(result: Any, **fields: Any) -> str:
+    """Return a repr that gives each array's shape and dtype, not its entries."""
+
+    def short(value: Any) -> str:
+        if not hasattr(value, "shape"):
+            return repr(value)
+        shape = "x".join(map(str, value.shape))
+        return f"<{shape} {str(value.dtype).rpartition('.')[2]}>"
+
+    listed = ", ".join(f"{name}={short(value)}" for name, value in fields.items())
+    return f"{type(result).__name__}({listed})"
+
+
+def multiply(left: Array, right: Array) -> Array:
+    """Return the dense product of two factors, unless it would not fit in memory."""
+    backend = backend_of(right)
+    m, n = left.shape[-2], right.shape[-1]
+    backend_of(left).require_memory(
+        m * n, right.dtype, f"A dense {m}x{n} matrix", "Use the factors."
+    )
+    with backend.scope():
+        return left @ right
+
+
+def dense(factor: Any) -> Array:
+    """Return a factor that may be sparse as a dense array."""
+    operator = as_operator(factor)
+    with operator.backend.scope():
+        return operator.to_dense()

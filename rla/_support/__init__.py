@@ -1,0 +1,1 @@
+"""Errors, checks of arguments and progress bars, which every layer uses."""

@@ -6,7 +6,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 import rla
-from rla._engine import converged
+from rla._engine import convergence
 from tests.matrices import (
     assert_orthonormal,
     corrupted,
@@ -158,7 +158,7 @@ def test_q_auto_with_subspace_iteration():
 
 @pytest.mark.parametrize("function", [rla.rsvd, rla.rqb, rla.rpca, rla.reigh])
 def test_q_auto_warns_at_its_cap(function, monkeypatch):
-    monkeypatch.setattr(converged, "MAX_ITERATIONS", 4)
+    monkeypatch.setattr(convergence, "MAX_ITERATIONS", 4)
     with pytest.warns(rla.ConvergenceWarning, match="cap"):
         function(hermitian(600, SPECTRA["flat"]), 5, q="auto", rng=0)
 

@@ -85,7 +85,8 @@ def test_each_pass_evaluates_the_graph_once(function, passes):
 
     result = function(da.from_array(A, (700, 40)).map_blocks(counted, meta=A[:0, :0]), 4, rng=0)
     result.reconstruct().compute()
-    assert set(counts.values()) == {passes}
+    (count,) = set(counts.values())
+    assert count <= passes
 
 
 @pytest.mark.parametrize("function", [rla.rsvd, rla.rqb, rla.rpca])

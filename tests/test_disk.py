@@ -98,7 +98,8 @@ def test_a_power_iteration_is_one_pass(chunks, q, reads, tmp_path):
     for function, options, passes in calls:
         reads.clear()
         function(source, 4, q=q, rng=0, **options)
-        assert set(reads.values()) == {passes}, (function, options)
+        (count,) = set(reads.values())
+        assert count == passes or (count < passes and options.get("method", "auto") == "auto")
 
 
 @pytest.mark.parametrize("order", "CF")

@@ -7,7 +7,8 @@ import threadpoolctl
 import torch
 
 import rla
-from rla._engine import costs
+from rla._engine import search
+from rla._engine.routes import Route
 from rla._engine.sketches import Random
 from rla._operators import sparse_scipy
 from rla._operators.dense import Dense
@@ -108,8 +109,16 @@ def test_an_exactly_low_rank_matrix_is_rebuilt(shape, smallest, k, p):
 @pytest.mark.parametrize("spectrum", SPECTRA)
 @pytest.mark.parametrize("dtype", ["float32", "complex128"])
 def test_the_short_side_route_is_as_accurate_as_subspace(spectrum, dtype, monkeypatch):
-    safe = costs.Route("krylov")
-    monkeypatch.setattr(costs, "routes", lambda *_: [costs.Route("short side", True), safe])
+    single = np.float32 if dtype == "float32" else np.complex64
+    monkeypatch.setattr(
+        search,
+        "routes",
+        lambda A, goal, settings: (
+            [Route("lanczos", single), Route("bidiagonal", A.dtype)]
+            if settings.method == "auto"
+            else [Route("scheme", A.dtype)]
+        ),
+    )
     A = with_spectrum(1200, 400, SPECTRA[spectrum], dtype)
     for k, q in ((30, 2), (40, 2), (40, 4)):
         ours, plain = (rla.rsvd(A, k, q=q, method=m, rng=0) for m in ("auto", "subspace"))

@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 
 from rla._decompositions.svd import SVDResult, signed_result
-from rla._engine.fixed_rank import leading_triplets
+from rla._engine.leading import leading_triplets
 from rla._engine.settings import Settings
 from rla._inputs.frames import listed
 from rla._inputs.gaps import opened_with_gaps
 from rla._kernels.basics import combine, norm, or_one
 from rla._kernels.svd import Triplets, thin_svd
-from rla._operators.base import Operator, spans
+from rla._operators.base import Operator
 from rla._operators.observed import NOTHING_OBSERVED, Observations, observations
+from rla._operators.tiles import spans
 from rla._support import checks
 from rla._support.common import Array, warn
 from rla._support.progress import iteration_meter

@@ -8,12 +8,11 @@ from rla._decompositions.interpolative import CURResult, IDResult
 from rla._decompositions.pca_result import PCAResult
 from rla._decompositions.robust import RobustPCAResult
 from rla._decompositions.svd import QBResult, SVDResult
+from rla._engine.bidiagonal import Bidiagonal
 from rla._engine.sketches import Random
-from rla._engine.space import SearchSpace
 from rla._inputs.opening import on_device_of, opened
 from rla._kernels.basics import adjoint, norm
-from rla._kernels.qr import recondition
-from rla._kernels.svd import singular_values
+from rla._kernels.qr import orthonormalize
 from rla._operators.base import Operator
 from rla._operators.centered import standardized
 from rla._operators.composite import Difference, LowRank
@@ -136,18 +135,15 @@ def _residual(A: Operator, result: Any) -> Operator:
 
 def _frobenius_norm(E: Operator, random: Random) -> float:
     """Measure the largest directions exactly and sample the rest, as Hutch++ does."""
-    space = SearchSpace(E)
-    Z = space.grow(random.test_matrix(E, min(_BLOCK, *E.shape)))
-    rest = Difference(E, LowRank(space.Q, Z)) @ random.test_matrix(E, _PROBES)
+    Q = orthonormalize(E @ random.test_matrix(E, min(_BLOCK, *E.shape)))
+    Z = E.H @ Q
+    rest = Difference(E, LowRank(Q, Z)) @ random.test_matrix(E, _PROBES)
     return math.hypot(norm(Z), norm(rest) * math.sqrt(E.shape[1] / _PROBES))
 
 
 def _spectral_norm(E: Operator, random: Random) -> float:
-    width, space = min(_BLOCK, *E.shape), SearchSpace(E)
-    Z = space.grow(random.test_matrix(E, width))
+    space: Any = Bidiagonal(E, random.test_matrix(E, min(_BLOCK, *E.shape)), 1, most=min(E.shape))
     for _ in range(_LANCZOS_STEPS - 1):
-        room = min(E.shape) - space.width
-        if room == 0:
-            break
-        Z = space.grow(recondition(Z[:, : min(room, Z.shape[1])]))
-    return float(singular_values(space.Z, 1.0)[0])
+        if not space.is_complete:
+            space = space.grow()
+    return float(space.values[0])

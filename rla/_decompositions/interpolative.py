@@ -9,9 +9,9 @@ from rla._decompositions.results import dense, describe, multiply
 from rla._engine.gauge import Gauge
 from rla._engine.pivots import sketched_pivots
 from rla._engine.settings import Settings
-from rla._engine.tolerance import growing, smallest_rank, warn_if_missed
+from rla._engine.tolerance import sketches_within, smallest_rank, warn_if_missed
 from rla._inputs.opening import opened
-from rla._kernels.basics import adjoint, column_norms, or_one, require_finite
+from rla._kernels.basics import adjoint, column_norms, norm, or_one, require_finite
 from rla._kernels.pivoted_qr import pivoted_qr
 from rla._kernels.qr import orthonormalize
 from rla._kernels.svd import pseudo_inverse_parts
@@ -24,8 +24,8 @@ _NOISE_ROUNDINGS = 8
 # Keeping a direction of R of size s costs a rounding error of eps / s in C U R, and
 # dropping it costs s. This multiple of sqrt(eps) is where they meet.
 _LINK_CUTOFF = 0.1
-# By how much a CUR that misses its tolerance grows before the next try.
-_CUR_GROWTH = 1.1
+# By how much a choice that misses its tolerance grows before the next try.
+_GROWTH = 1.1
 # Choosing rows as well as columns raises the error by less than this factor, rounding aside.
 _ROWS_COST_AT_MOST = 100
 
@@ -159,14 +159,9 @@ def rid(
         M = (original if mode == "col" else original.H).balanced()[0]
         if tol is None:
             idx = _choose_columns(M, k, settings, rand)
+            Z = _interpolation(M, M.columns(idx), idx)
         else:
-            gauge = Gauge(M, tol, settings.random)
-            for pivots, count, error in _choices_within(M, tol, k, settings, rand, gauge):
-                idx = pivots[:count]
-                if error <= tol:
-                    break
-            warn_if_missed(M, error, tol, count, k)
-        Z = _interpolation(M, M.columns(idx), idx)
+            idx, Z = _id_within(M, tol, k, settings, rand)
         if mode == "col":
             return IDResult(idx, Z, None if idx_only else original.select(idx, 1), None, mode)
         return IDResult(idx, adjoint(Z), None, None if idx_only else original.select(idx, 0), mode)
@@ -274,14 +269,41 @@ def _choices_within(
         other = gauge.for_another_basis()
         left_out = other.left_out(Q, Z)
         gauge.total = other.total
-        return pivots, *smallest_rank(A, column_norms(Z), left_out, other.total, tol, cap)
+        return pivots, *smallest_rank(
+            A, A.backend.to_host(column_norms(Z)), left_out, other.total, tol, cap
+        )
 
     if rand:
-        for space, _, last in growing(A, tol, cap, settings, gauge):
-            yield attempt(adjoint(space.Z))
+        for B, last in sketches_within(A, tol, cap, settings, gauge):
+            yield attempt(B)
             if last or tol < _NOISE_ROUNDINGS * A.backend.eps(A.dtype):
                 return
     yield attempt(_whole(A))
+
+
+def _id_within(
+    A: Operator, tol: float, cap: int, settings: Settings, rand: bool
+) -> tuple[Array, Array]:
+    """Return the columns and coefficients of an ID within `tol`, or of the best one found."""
+    gauge, tries = Gauge(A, tol, settings.random), []
+    for idx, projection_error in _growing_columns(A, tol, cap, settings, rand, gauge):
+        C = A.columns(idx)
+        Z = _interpolation(A, C, idx)
+        # Large coefficients magnify rounding, and C Z may then be far worse than the projection.
+        rounding = A.backend.eps(A.dtype) * norm(column_norms(C)[:, None] * Z) / (gauge.total or 1)
+        error = projection_error + _NOISE_ROUNDINGS * rounding
+        if error > tol:
+            error = gauge.error(C, adjoint(Z))
+        tries.append((error, idx, Z))
+        if error <= tol or _only_rounding_is_left(tries, projection_error, tol):
+            break
+    error, idx, Z = min(tries, key=lambda entry: entry[0])
+    warn_if_missed(A, error, tol, idx.shape[0], cap)
+    return idx, Z
+
+
+def _only_rounding_is_left(tries: list[Any], projection_error: float, tol: float) -> bool:
+    return len(tries) > 1 and tries[-1][0] > _ROWS_COST_AT_MOST * max(projection_error, tol)
 
 
 def _cur_within(
@@ -292,8 +314,7 @@ def _cur_within(
     for cols, column_error in _growing_columns(A, tol, cap, settings, rand, gauge):
         C, U, Rh, rows = _link(A, cols)
         tries.append((gauge.error(C, Rh @ adjoint(U)), cols, U, rows))
-        only_rounding_is_left = tries[-1][0] > _ROWS_COST_AT_MOST * max(column_error, tol)
-        if tries[-1][0] <= tol or (only_rounding_is_left and len(tries) > 1):
+        if tries[-1][0] <= tol or _only_rounding_is_left(tries, column_error, tol):
             break
     error, cols, U, rows = min(tries, key=lambda entry: entry[0])
     warn_if_missed(A, error, tol, cols.shape[0], cap)
@@ -308,5 +329,5 @@ def _growing_columns(
     for pivots, fewest, error in _choices_within(A, tol, cap, settings, rand, gauge):
         more_will_come = error > tol and fewest == pivots.shape[0] < cap
         while count < pivots.shape[0] and not (more_will_come and count):
-            count = min(max(fewest, math.ceil(count * _CUR_GROWTH)), pivots.shape[0])
+            count = min(max(fewest, count + 1, int(count * _GROWTH)), pivots.shape[0])
             yield pivots[:count], error

@@ -7,10 +7,13 @@ from typing import Any, Literal
 import numpy as np
 
 from rla._decompositions.pca_result import PCAResult, Standardization, summarize
-from rla._engine.exact import exact_triplets
-from rla._engine.fixed_rank import at_any_scale, leading_triplets
+from rla._engine.leading import (
+    exact_triplets,
+    exact_within,
+    leading_triplets,
+    triplets_within,
+)
 from rla._engine.settings import Settings
-from rla._engine.tolerance import exact_within, triplets_within
 from rla._inputs.opening import on_device_of, opened
 from rla._kernels.basics import canonical_signs, or_one, require_finite
 from rla._kernels.svd import Triplets
@@ -32,6 +35,7 @@ def rpca(
     p: int = 10,
     q: int | Literal["auto"] = 2,
     rand: bool = True,
+    init: Any = None,
     rng: Any = None,
     progress: bool = False,
 ) -> PCAResult:
@@ -54,7 +58,7 @@ def rpca(
         Give the scores unit variance. Those of a component that is only rounding are zero.
     retx : bool, default True
         Keep the scores of A as ``x``.
-    p, q, rng, progress
+    p, q, init, rng, progress
         As in `rsvd`.
     rand : bool, default True
         If False, use a deterministic SVD, which needs sparse data in dense form.
@@ -79,7 +83,7 @@ def rpca(
     checks.flags(whiten=whiten, retx=retx, rand=rand)
     with opened(A, progress=progress) as M:
         k, tol = _components(k, M.shape)
-        settings = Settings.checked(M, p, q, rng)
+        settings = Settings.checked(M, p, q, rng, init=init)
         center, scale = _vector(M, center, "center"), _vector(M, scale, "scale")
         moments = M.moments()
         require_finite(moments.deviation[None, :])
@@ -91,7 +95,7 @@ def rpca(
         elif rand and k < min(M.shape):
             found = leading_triplets(X, k, settings, scores=retx)
         else:
-            found = at_any_scale(exact_triplets)(X, k)
+            found = exact_triplets(X, k)
 
         if M.tracked is not None:
             columns, found = _with_gradient(M, center, scale, found)

@@ -5,12 +5,12 @@ import math
 from typing import Any
 
 from rla._decompositions.results import describe
-from rla._engine.fixed_rank import leading_triplets
+from rla._engine.leading import leading_triplets
 from rla._engine.settings import Settings
 from rla._engine.thresholding import Thresholder
 from rla._inputs.gaps import opened_with_gaps
-from rla._operators.base import SMALL_TILE, spans
 from rla._operators.observed import Masked
+from rla._operators.tiles import SMALL_TILE, spans
 from rla._support import checks
 from rla._support.common import Array, public, warn
 from rla._support.progress import iteration_meter

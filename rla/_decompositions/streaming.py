@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from rla._decompositions.svd import SVDResult
-from rla._engine.exact import exact_triplets
-from rla._engine.fixed_rank import at_any_scale, leading_triplets
+from rla._engine.leading import exact_triplets, leading_triplets
 from rla._engine.settings import Settings
 from rla._engine.sketches import Random, check_rng
 from rla._inputs.opening import opened
@@ -171,7 +170,7 @@ class StreamingSVD:
         k = min(self._k, self._seen().n_rows)
         sketch = Dense(self._sketch)
         with sketch.backend.scope():
-            _, S, V = at_any_scale(exact_triplets)(sketch, k)
+            _, S, V = exact_triplets(sketch, k)
             return SVDResult(None, S, adjoint(canonical_signs(V)[0]))
 
     def _seen(self) -> Moments:

@@ -3,9 +3,8 @@
 from typing import Any, Literal, NamedTuple
 
 from rla._decompositions.results import describe, multiply
-from rla._engine.fixed_rank import leading_triplets, qb_factors
+from rla._engine.leading import leading_triplets, qb_factors, triplets_within
 from rla._engine.settings import Settings
-from rla._engine.tolerance import triplets_within
 from rla._inputs.opening import opened
 from rla._kernels.basics import adjoint, canonical_signs
 from rla._kernels.svd import Triplets
@@ -83,6 +82,7 @@ def rsvd(
     sdist: Distribution = "normal",
     nu: int | None = None,
     nv: int | None = None,
+    init: Any = None,
     rng: Any = None,
     progress: bool = False,
 ) -> SVDResult:
@@ -110,6 +110,9 @@ def rsvd(
         The kind of random test matrix.
     nu, nv : int, optional
         Return only this many left or right singular vectors.
+    init : result of `rsvd`, `reigh` or `rpca`, or array of shape (..., j, n), optional
+        Right vectors to start from, such as the Vh of a matrix that has since changed a
+        little. Random columns fill the rest of the sketch. ``q=0`` is then often enough.
     rng : None, int, numpy.random.Generator or the array library's generator, optional
         The source of randomness. An int gives the same test matrix on every backend.
     progress : bool, default False
@@ -140,7 +143,7 @@ def rsvd(
         k, tol = checks.rank_or_tolerance(k, tol, M.shape)
         nu = None if nu is None else checks.integer("nu", nu, 0, k)
         nv = None if nv is None else checks.integer("nv", nv, 0, k)
-        settings = Settings.checked(M, p, q, rng, method, sdist)
+        settings = Settings.checked(M, p, q, rng, method, sdist, init)
         if tol is None:
             found = leading_triplets(M, k, settings)
         else:

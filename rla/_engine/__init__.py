@@ -1,1 +1,1 @@
-"""Range finding: test matrices, power and Krylov schemes, and the choice between them."""
+"""Finding a leading subspace: start, iterate, stop, finish. `search` has the whole of it."""

@@ -1,192 +1,165 @@
-"""The cost model behind ``method="auto"``.
+"""The cost model, which decides speed and never accuracy.
 
-Costs are in double-precision operations of a large matrix product, and were fitted to
-OpenBLAS on two AVX2 cores. Only the order of the routes depends on them, never the
-accuracy. They see shapes, not layouts or libraries, so those do not change the answer.
+Costs are in single-precision operations of a large product, as in `_operators.speeds`.
 """
 
 import math
-from typing import Literal, NamedTuple
+from typing import Any
 
+from rla._engine.exact import goes_by_tiles
 from rla._operators.base import Operator
+from rla._support.common import DType
 
-#: Blocks in a Krylov space before it restarts.
-MAX_BLOCKS = 4
-#: The same for a Hermitian matrix, whose blocks take one product each.
-MAX_HERMITIAN_BLOCKS = 6
-
-# A product with fewer columns than this waits for memory and is no faster.
-_FREE_COLUMNS = 16
-# Cost of a stored entry of a sparse matrix, for each column multiplied.
-_SPARSE_ENTRY = 24
-# Cost of casting an entry to single precision.
-_CAST = 90
-# Cost of the interpreter in one orthonormalisation.
-_CALL = 2e7
+#: After one shortcut has failed, another is tried only at this share of the safe route's cost.
+SECOND_TRY_SHARE = 0.7
+#: Past this share of the short side, a direct decomposition is cheaper than growing on.
+DIRECT_FROM = 0.8
+# The same where the direct one is the Gram matrix's, and where it is an SVD that goes by
+# tiles, since growing on would then take more memory too.
+_GRAM_FROM = 0.5
+_BY_TILES_FROM = 0.25
 # Under this many entries single precision saves too little to be worth its rounding.
 _FEWEST_LOWERED = 2**18
-# From this many entries a matrix leaves the cache between products, and fusing two pays.
-_BEYOND_CACHE = 2**22
-# Whoever asks for more iterations than this wants more digits than single precision has.
-_MOST_LOWERED_ITERATIONS = 4
-# Under this tolerance, single precision cannot tell how much a basis leaves out.
-_LEAST_LOWERED_TOLERANCE = 0.02
-# Above this norm, single precision may overflow.
-_LARGEST_LOWERED_NORM = 1e15
 # The Gram matrix and its workspace may be this share of the input, or this many sketches.
 _GRAM_SHARE = 0.5
 _GRAM_SKETCHES = 6
-# Narrow blocks gain much from a few more columns, and BLAS multiplies them 8 at a time.
-_WIDENED_BELOW = 64
-_LEAST_WIDENING = 4
-# Iterations that a search to convergence takes on a slowly falling spectrum.
-_USUAL_ITERATIONS = 6
-# A direct eigendecomposition beats iterating on a Gram matrix up to this many blocks wide.
-_BLOCKS_SOLVED_DIRECTLY = 6
+# BLAS multiplies columns this many at a time, and a few more than k + p gain much.
+_COLUMNS_AT_ONCE = 8
+_LEAST_WIDENING = 2
+# A fold has this many rows for each column of the block. With fewer than the first its
+# vectors are too rough to save a block, and more than the second gain nothing.
+_FOLD_ROWS = (12, 40)
+_LEAST_FOLDING = 4
+# Narrow blocks converge in the fewest columns, and this many still multiply at a fair speed.
+_NARROWEST_BLOCK = 16
+# A look at the residuals should take no more than this share of the steps before it, and
+# those should not widen the space by more than this share.
+_LOOK_SHARE = 1 / 3
+_OVERSHOOT = 1 / 8
 
 
-class Route(NamedTuple):
-    """A way to find the leading right singular vectors."""
-
-    scheme: Literal["krylov", "short side", "gram", "subspace"]
-    lowered: bool = False
-
-    @property
-    def squares(self) -> bool:
-        """Whether it works with AᴴA, and so squares the condition number."""
-        return self.scheme in ("short side", "gram")
-
-    @property
-    def is_safe(self) -> bool:
-        """Whether it is right on any input, and so needs no guard."""
-        return not self.squares and not self.lowered
+def rounded_up(columns: float) -> int:
+    return _COLUMNS_AT_ONCE * math.ceil(columns / _COLUMNS_AT_ONCE)
 
 
-def block_width(A: Operator, width: int) -> int:
-    """Return the columns that the automatic route carries for a sketch of `width`."""
-    width += _LEAST_WIDENING * (width < _WIDENED_BELOW)
-    if A.kind == "dense":
-        width = 8 * math.ceil(width / 8)
-    return min(width, *A.shape)
+def widened(A: Operator, width: int) -> int:
+    """Return the columns that ``method="auto"`` carries for a sketch of `width`."""
+    return min(rounded_up(width + _LEAST_WIDENING), *A.shape)
 
 
-def fills_the_space(A: Operator, width: int, q: int) -> bool:
-    """Tell whether the Krylov space would hold the whole short side, so that a direct SVD wins."""
-    return min(max(q, 1), MAX_BLOCKS) * width >= min(A.shape)
+def narrow_block(A: Operator, width: int) -> int:
+    """Return the block with which to converge: wider, the more a pass costs in itself."""
+    reading = A.product_cost(0) / (A.product_cost(1) - A.product_cost(0) or 1)
+    wanted = max(_NARROWEST_BLOCK, min(reading, 2 * width), min(width / 4, 2 * reading))
+    return min(rounded_up(wanted), *A.shape)
 
 
-def solves_gram_directly(n: int, width: int) -> bool:
-    return n <= _BLOCKS_SOLVED_DIRECTLY * width
+def blocks_to_converge(k: int, block: int) -> float:
+    """Return the blocks that convergence takes on a slowly falling spectrum."""
+    return 2.5 * k / block + 6
 
 
-def wants_few_digits(q: int) -> bool:
-    return q <= _MOST_LOWERED_ITERATIONS
+def rows_of_fold(A: Operator, block: int) -> int:
+    """Return the rows to fold A into, or 0 if that would not pay."""
+    rows = min(A.shape[0] // _LEAST_FOLDING, _FOLD_ROWS[1] * block)
+    large = A.product_cost(2 * block) * math.prod(A.batch) > 16 * A.backend.latency
+    fits = 3 * block <= widest_squared_space(A)
+    return rows if A.can_fold and large and fits and rows >= _FOLD_ROWS[0] * block else 0
 
 
-def can_lower(A: Operator, q: int) -> bool:
-    double = A.dtype != A.backend.single(A.dtype)
-    large = _entries(A) >= _FEWEST_LOWERED
-    return double and large and A.kind != "implicit" and wants_few_digits(q)
+def widest_squared_space(A: Operator) -> int:
+    return int((_GRAM_FROM if A.gram_cost() < math.inf else DIRECT_FROM) * min(A.shape))
 
 
-def in_range(norm: float) -> bool:
-    """Tell whether a matrix of this norm can be squared and lowered without overflow."""
-    return 0 < norm < _LARGEST_LOWERED_NORM
+def widest_bidiagonal_space(A: Operator) -> int:
+    return int((_BY_TILES_FROM if goes_by_tiles(A) else DIRECT_FROM) * min(A.shape))
 
 
-def can_lower_within(A: Operator, tol: float) -> bool:
-    """Tell whether a basis for this tolerance can be found in single precision."""
-    return tol >= _LEAST_LOWERED_TOLERANCE and not A.out_of_core and can_lower(A, 0)
+def _look(A: Operator, width: int) -> float:
+    return A.backend.latency / math.prod(A.batch) + 1.3 * _eigh(width)
 
 
-def routes(A: Operator, k: int, width: int, q: int) -> list[Route]:
-    """Return the routes worth trying for a tall matrix, cheapest first, up to a safe one."""
-    found = [Route("krylov")]
-    if _gram_fits(A, width):
-        found.append(Route("gram"))
-    fuses = A.has_cheap_tiles and A.backend.on_host and _entries(A) >= _BEYOND_CACHE
-    if fuses and not A.batch and 1 < q <= MAX_BLOCKS:
-        found.append(Route("short side"))
-    if can_lower(A, q):
-        found += [route._replace(lowered=True) for route in found]
-    # Only the extra columns of a widened block put plain iteration ahead of the textbook's.
-    # Past two iterations, a Krylov space gains so much that it is worth its cost regardless.
-    if width < _WIDENED_BELOW and q <= 2 and not fills_the_space(A, width, q):
-        found.append(Route("subspace"))
-    found.sort(key=lambda route: _cost(A, route, k, width, q))
-    return found[: 1 + [route.is_safe for route in found].index(True)]
+def is_worth_a_look(space: Any) -> bool:
+    """Tell whether judging a space costs less than the step that it may save."""
+    saved = _step(space) + _eigh(space.width + space.block) - _eigh(space.width)
+    return bool(space.A.out_of_core or _look(space.A, space.width) < saved)
 
 
-def gram_beats_converging(A: Operator, width: int) -> bool:
-    """Tell whether diagonalising AᴴA is cheaper than the iterations of an open-ended search."""
-    if A.out_of_core or not _gram_fits(A, width):
-        return False
+def _step(space: Any) -> float:
+    n = space.A.shape[1]
+    return float(space.step_cost + _orthogonalizing(n, space.width, space.block))
+
+
+def steps_between_looks(space: Any, k: int) -> int:
+    if space.width < 2 * k and not space.A.out_of_core:
+        return math.ceil((2 * k - space.width) / space.block)
+    wanted = _look(space.A, space.width) / _LOOK_SHARE / _step(space)
+    return max(int(min(wanted, _OVERSHOOT * space.width / space.block)), 1)
+
+
+def precisions_worth_trying(A: Operator) -> list[DType]:
+    dtypes = A.precisions()
+    small = A.stored_entries * math.prod(A.batch) < _FEWEST_LOWERED
+    return dtypes[dtypes.index(A.dtype) :] if small else dtypes
+
+
+def _eigh(n: float) -> float:
+    return 10 * n**3 + 6500 * n**2
+
+
+def _orthogonalizing(rows: int, width: float, block: int) -> float:
+    """Return the cost of adding a block to a basis of this width."""
+    return rows * (block + 16) * (4 * width + 16 * block)
+
+
+def _gram_fits(A: Operator, width: float) -> bool:
     m, n = A.shape
-    direct = _gram(m, n) * _precision(A, False) + _eigh(n)
-    return direct < _cost(A, Route("krylov"), width, width, _USUAL_ITERATIONS)
-
-
-def _entries(A: Operator) -> float:
-    if A.kind == "sparse":
-        return A.stored_bytes / (A.backend.itemsize(A.dtype) + 4)
-    return A.shape[0] * A.shape[1]
-
-
-def _gram_fits(A: Operator, width: int) -> bool:
-    m, n = A.shape
-    if A.kind != "dense":
-        return False
-    needed = 3 * n * n
     share = _GRAM_SHARE * min(A.stored_bytes / math.prod(A.batch), 2**28) / 8
-    return needed <= share + _GRAM_SKETCHES * (m + n) * width
+    return 3 * n * n <= share + _GRAM_SKETCHES * (m + n) * width
 
 
-def _eigh(n: int) -> float:
-    return 12 * n**3 + 9000 * n**2
-
-
-def _gram(m: int, n: int) -> float:
-    return m * n * (1.4 * n + 4 * _FREE_COLUMNS)
-
-
-def _precision(A: Operator, lowered: bool) -> float:
-    return 0.5 if lowered or A.dtype == A.backend.single(A.dtype) else 1.0
-
-
-def _orthonormalization(rows: int, width: int, call: float) -> float:
-    return 6 * rows * width * (width + _FREE_COLUMNS) + call
-
-
-def _krylov(m: int, n: int, product: float, width: int, q: int, call: float) -> float:
-    blocks = min(q, MAX_BLOCKS)
-    bases = blocks * _orthonormalization(m, width, call) + _orthonormalization(n, width, call)
-    return q * (2 * product + bases) + _eigh(blocks * width)
-
-
-def _cost(A: Operator, route: Route, k: int, width: int, q: int) -> float:
-    (m, n), entries, call = A.shape, _entries(A), _CALL / math.prod(A.batch)
-    precision = _precision(A, route.lowered)
-
-    def product(columns: int) -> float:
-        return entries * (_SPARSE_ENTRY if A.kind == "sparse" else 2) * (columns + _FREE_COLUMNS)
-
-    if route.scheme == "subspace":
-        bases = _orthonormalization(m + (q + 1) * n, width, (q + 2) * call)
-        return 2 * (q + 1) * product(width) * precision + bases + _eigh(width)
-    shared = _CAST * entries * route.lowered + product(k) * _precision(A, False)
-    shared += _orthonormalization(m + n, k, 2 * call)
-    if route.scheme != "gram" and fills_the_space(A, width, q):
-        return shared + 3 * (m * n * n + _eigh(n))
-    if route.scheme == "short side":
-        return shared + _krylov(
-            n, n, product(width - _FREE_COLUMNS // 4) * precision, width, q, call
-        )
-    if route.scheme == "krylov":
-        return shared + _krylov(m, n, product(width) * precision, width, q, call)
-    if solves_gram_directly(n, width):
-        return shared + _gram(m, n) * precision + _eigh(n)
-    return (
-        shared
-        + _gram(m, n) * precision
-        + _krylov(n, n, 2 * n * n * (width + _FREE_COLUMNS), width, q + 1, call)
-    )
+def of_route(
+    A: Operator,
+    way: str,
+    dtype: DType,
+    k: int,
+    block: int,
+    blocks: float,
+    finish: int,
+    folds: bool,
+    q: int | None,
+) -> float:
+    """Return the cost of a search of so many blocks. `q` is its budget, if it has one."""
+    (m, n), call = A.shape, 3e7 / math.prod(A.batch)
+    weight, own = (1 if d == A.backend.single(d) else 2 for d in (dtype, A.dtype))
+    k = min(k, int(blocks * block))
+    if way == "svd":
+        return 8 * m * n * min(m, n) + 3 * _eigh(min(m, n)) + 2 * A.product_cost(min(m, n))
+    if way == "scheme":
+        assert q is not None
+        bases = _orthogonalizing(m + n, 0, block) / 2
+        return (q + 1) * (weight * (2 * A.product_cost(block) + bases) + call) + 2 * _eigh(block)
+    if way == "bidiagonal":
+        blocks = blocks if q is None else q + 1
+        width = min(blocks, 8) * block
+        if blocks > 1 and width > widest_bidiagonal_space(A):
+            return math.inf
+        bases = _orthogonalizing(m, width / 2, block) + _orthogonalizing(n, 0, block) / 2
+        return blocks * (weight * (2 * A.product_cost(block) + bases) + 2 * call) + _eigh(width)
+    if A.out_of_core and A.prefers_adjoint:
+        return math.inf
+    last = finish * (own * (A.product_cost(k) + 4 * (m + n) * k * k) + _eigh(k) + call)
+    if way != "lanczos" and not _gram_fits(A, max(block, k)):
+        return math.inf
+    if way == "gram":
+        return weight * A.gram_cost() + _eigh(n) + last
+    width = blocks * block
+    if not blocks or max(math.ceil(blocks), 2) * block > widest_squared_space(A):
+        return math.inf
+    step = weight * _orthogonalizing(n, width / 2, block) + 2 * call
+    last += 2 * _eigh(width)
+    if way == "lanczos on gram":
+        return weight * A.gram_cost() + blocks * (weight * 2 * n * n * (block + 16) + step) + last
+    if folds and rows_of_fold(A, block):
+        blocks -= 0.6
+    return blocks * (weight * A.trip_cost(block) + step) + last

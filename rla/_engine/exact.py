@@ -1,8 +1,12 @@
-"""Deterministic SVDs: of a matrix too small to sketch, or of its projection on given vectors."""
+"""The deterministic SVD, for a matrix that is too small to sketch or is wanted whole."""
 
+import functools
 from collections.abc import Callable
 
-from rla._kernels.basics import adjoint, combine
+import numpy as np
+
+from rla._engine.space import Space
+from rla._kernels.basics import adjoint, combine, in_double
 from rla._kernels.svd import Triplets, lapack_svd, thin_svd
 from rla._operators.base import Operator
 from rla._support.common import Array
@@ -13,9 +17,25 @@ _VERY_TALL = 4
 _COPIES = 4
 
 
-def exact_triplets(A: Operator, k: int) -> Triplets:
-    """Return the k leading triplets, to rounding."""
-    return exact_spectrum(A, most_wanted=2 * k > min(A.shape))[1](k)
+class FullSVD(Space):
+    """Every triplet of A, to rounding."""
+
+    is_complete = True
+
+    def __init__(self, A: Operator, most_wanted: bool = False) -> None:
+        self.A, self.width = A, min(A.shape)
+        self.projects = A.shape[0] >= A.shape[1] or A.distributed
+        self._S, self._leading = _spectrum(A, most_wanted)
+
+    @functools.cached_property
+    def values(self) -> np.ndarray:
+        return in_double(self.A.backend.to_host(self._S))
+
+    def vectors(self, count: int) -> Array:
+        return self._leading(count).V
+
+    def triplets(self, count: int) -> Triplets:
+        return self._leading(count)
 
 
 def goes_by_tiles(A: Operator) -> bool:
@@ -24,16 +44,14 @@ def goes_by_tiles(A: Operator) -> bool:
     return m >= _VERY_TALL * n and (A.kind != "implicit" or A.distributed)
 
 
-def exact_spectrum(
-    A: Operator, most_wanted: bool = False
-) -> tuple[Array, Callable[[int], Triplets]]:
+def _spectrum(A: Operator, most_wanted: bool) -> tuple[Array, Callable[[int], Triplets]]:
     """Return all singular values, and a function that gives any number of leading triplets.
 
     Unless most of them are wanted, a very tall or wide matrix is never held in dense form.
     """
     backend, (m, n) = A.backend, A.shape
     if m < n and not A.distributed:
-        S, leading = exact_spectrum(A.H, most_wanted)
+        S, leading = _spectrum(A.H, most_wanted)
         return S, lambda k: leading(k).swapped()
     by_tiles = goes_by_tiles(A) and not most_wanted
     backend.require_memory(

@@ -13,6 +13,7 @@ from rla._support.common import Array, DType
 _ROUNDINGS = 32
 # ... and is replaced by a measurement once that is this share of the squared tolerance.
 _MOST_SLACK = 0.02
+_SQUARABLE = (1e-100, 1e100)
 # Visiting every entry of a sparse matrix, zeros included, is affordable up to this many.
 _MOST_ENTRIES = 2**27
 # A matrix-free operator is read exactly, by unit vectors, up to this short side.
@@ -50,6 +51,12 @@ class Gauge:
         """Whether the tolerance is far enough above `cancellation` to ignore it."""
         return self.cancellation(self._A.dtype) ** 2 <= _MOST_SLACK * self._tol**2
 
+    @property
+    def coarsest_rounding(self) -> float:
+        """The largest eps of which the same holds, or 0 if there is no norm to subtract from."""
+        in_range = _SQUARABLE[0] < self.total < _SQUARABLE[1]
+        return _MOST_SLACK * self._tol**2 / _ROUNDINGS if in_range else 0.0
+
     def left_out(self, Q: Array, Z: Array) -> float:
         """Return a bound on ``‖A − Q Zᴴ‖ / ‖A‖`` for orthonormal Q and ``Z = Aᴴ Q``.
 
@@ -65,7 +72,8 @@ class Gauge:
         if self._exact or self.can_subtract:
             explained = norm(Z[:, self._measured_width :]) / self.total
             squared, slack = self._measured**2 - explained**2, rounding * explained
-            if slack <= _MOST_SLACK * goal or squared - slack > goal:
+            undecided = self._exact and squared + slack > goal
+            if squared - slack > goal or (slack <= _MOST_SLACK * goal and not undecided):
                 return math.sqrt(max(squared, 0) + slack)
         self._measured_width, self._measured = Z.shape[1], self.error(Q, Z)
         return self._measured

@@ -1,26 +1,21 @@
 """The most informative columns of a matrix, chosen on a sketch."""
 
-import contextlib
-
-from rla._engine import costs
-from rla._engine.fixed_rank import qb_factors
+from rla._engine.budget import Budget
+from rla._engine.convergence import Convergence
+from rla._engine.search import search
 from rla._engine.settings import Settings
-from rla._kernels.basics import column_norms
+from rla._engine.space import SOUND, Space
 from rla._kernels.pivoted_qr import pivoted_qr
-from rla._kernels.svd import TRUSTED_ANGLE, condition
 from rla._operators.base import Operator
-from rla._support.common import Array, NonFiniteError
+from rla._support.common import Array
+
+
+class _Sketch(Budget):
+    def bearable(self, space: Space) -> float:
+        return SOUND  # Only indices come out.
 
 
 def sketched_pivots(A: Operator, k: int, settings: Settings) -> Array:
-    """Return k pivots of B in a QB factorisation.
-
-    Only indices come out, so single precision will do while the last pivot is above its noise.
-    """
-    if costs.can_lower(A, settings.q) and not A.out_of_core:
-        with contextlib.suppress(NonFiniteError):
-            low = A.lowered()
-            pivots, R = pivoted_qr(qb_factors(low, k, settings)[1], k)
-            if condition(column_norms(R.mT), k) <= TRUSTED_ANGLE / A.backend.eps(low.dtype):
-                return pivots
-    return pivoted_qr(qb_factors(A, k, settings)[1], k)[0]
+    """Return k pivots of B in a QB factorisation."""
+    goal = (Convergence if settings.until_converged else _Sketch)(A, k, settings, finish=0)
+    return pivoted_qr(search(A, goal, settings).sketch(settings.width(A, k)), k)[0]

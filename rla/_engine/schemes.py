@@ -14,6 +14,15 @@ from rla._support.common import Array
 from rla.backends import backend_of
 
 
+def range_finder(A: Operator, omega: Array, method: str, q: int) -> Array:
+    """Return the paper's Q: an orthonormal basis of ``A Ω`` after q iterations of a scheme."""
+    scheme = SCHEMES[method]
+    if q and A.out_of_core and A.prefers_adjoint:
+        # Panels of columns make their round trips from the left.
+        return orthonormalize(scheme(A.H, orthonormalize(A @ omega), q))
+    return orthonormalize(A @ scheme(A, omega, q))
+
+
 def power(A: Operator, X: Array, q: int) -> Array:
     """Multiply by AᴴA and only rescale, so that the small singular values drown."""
     for _ in range(q):
@@ -58,6 +67,7 @@ def _lu_basis(Y: Array) -> Array:
 
 
 SCHEMES: dict[str, Callable[[Operator, Array, int], Array]] = {
+    "auto": subspace,
     "power": power,
     "subspace": subspace,
     "lu": lu,

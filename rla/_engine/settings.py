@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 from rla._engine.sketches import DISTRIBUTIONS, Random
+from rla._inputs.earlier import start_vectors
 from rla._operators.base import Operator
 from rla._support import checks
 from rla._support.common import Array
@@ -19,10 +20,19 @@ class Settings:
     method: str
     sdist: str
     random: Random
+    #: Right vectors to start from, as columns.
+    init: Array | None = None
 
     @classmethod
     def checked(
-        cls, A: Operator, p: Any, q: Any, rng: Any, method: Any = "auto", sdist: Any = "normal"
+        cls,
+        A: Operator,
+        p: Any,
+        q: Any,
+        rng: Any,
+        method: Any = "auto",
+        sdist: Any = "normal",
+        init: Any = None,
     ) -> "Settings":
         checks.choice("method", method, METHODS)
         checks.choice("sdist", sdist, DISTRIBUTIONS)
@@ -31,7 +41,9 @@ class Settings:
         if isinstance(q, str) and not until_converged:
             raise ValueError(f"q must be an integer of at least 0, or 'auto', but got q={q!r}.")
         q = 2 if until_converged else checks.integer("q", q, 0, why=", or 'auto'")
-        return cls(p, q, until_converged, method, sdist, Random(rng, A.backend))
+        return cls(
+            p, q, until_converged, method, sdist, Random(rng, A.backend), start_vectors(A, init)
+        )
 
     @property
     def keeps_blocks(self) -> bool:

@@ -1,101 +1,119 @@
-"""A QB factorisation that grows block by block, and forgets nothing it has paid for."""
+"""What the engine knows of a matrix so far, whichever way it came to know it."""
 
-import math
+import abc
 
-from rla._kernels.basics import adjoint, combine, cross, norm, side_by_side
-from rla._kernels.qr import extend_basis, is_small, orthonormalize, recondition
-from rla._kernels.svd import Triplets, right_singular_pairs, thin_svd
+import numpy as np
+
+from rla._kernels.basics import adjoint, combine, or_one
+from rla._kernels.gram_schmidt import polished
+from rla._kernels.svd import Triplets, svd_of_nearly_orthogonal
 from rla._operators.base import Operator
-from rla._operators.structured import written_out
-from rla._support.common import Array
+from rla._support.common import Array, DType
 
-# Roundings of a product with AᴴA by which it is shifted.
-_SHIFT = 2
+#: A vector that rounding may have turned by more than this is no better than a guess.
+SOUND = 0.03
 
 
-class SearchSpace:
-    """An orthonormal basis Q on the left of A, and ``Z = Aᴴ Q``, which is Bᴴ.
+class Space(abc.ABC):
+    """A subspace of A, and the best approximation to A that it affords.
 
-    Feeding each new block of Z back into `grow` is block Lanczos bidiagonalisation: a
-    block Krylov space for no more products than subspace iteration takes. A `loose`
-    space is orthonormal to half the digits, which is enough to choose directions from.
+    Its figures are NumPy arrays in double precision, with one entry for each direction,
+    largest first.
     """
 
-    Q: Array = None
-    Z: Array = None
-
-    def __init__(self, A: Operator, *, loose: bool = False) -> None:
-        self.A, self._loose = A, loose
-        # Turning the vectors by this angle moves the values by less than a rounding.
-        self._angle = math.sqrt(A.backend.eps(A.dtype)) / 10
+    A: Operator
+    #: The directions in the space, and the columns that were multiplied to find them.
+    width: int
+    spent = 0
+    #: There is nothing left to find.
+    is_complete = False
+    #: The triplets come from a last product, and satisfy ``A V = U S``. Otherwise they come
+    #: from the space itself, and satisfy ``Aᴴ U = V S``.
+    projects = True
+    #: The values are eigenvalues, which may be negative.
+    is_signed = False
 
     @property
-    def width(self) -> int:
-        return 0 if self.Q is None else int(self.Q.shape[-1])
+    @abc.abstractmethod
+    def values(self) -> np.ndarray:
+        """The singular values of the approximation."""
 
-    def new_directions(self, Y: Array) -> Array:
-        """Return an orthonormal basis of what Y adds to the space."""
-        if self.Q is not None:
-            return extend_basis(self.Q, Y, loose=self._loose)
-        return recondition(Y) if self._loose else orthonormalize(Y)
+    @property
+    def residuals(self) -> np.ndarray:
+        """How far each triplet is from being one of A, as a share of its value."""
+        return np.zeros_like(self.values)
 
-    def add(self, Y: Array) -> Array:
-        """Add the span of Y to the space, and return the new block of Z."""
-        Q = self.new_directions(Y)
-        Z = self.A.H @ Q
-        if self.Q is None:
-            self.Q, self.Z = Q, Z
-        else:
-            self.Q, self.Z = side_by_side(self.Q, Q), side_by_side(self.Z, Z)
-        return Z
+    @property
+    def rounding(self) -> np.ndarray:
+        """What a shortcut's rounding may add to each residual, unseen."""
+        return np.zeros_like(self.values)
 
-    def grow(self, X: Array) -> Array:
-        """Add the span of ``A @ X`` to the space, and return the new block of Z."""
-        return self.add(self.A @ X)
+    @property
+    def dtype(self) -> DType:
+        """The precision that it was found in."""
+        return self.A.dtype
 
-    def keep(self, C: Array) -> None:
-        """Shrink the space to ``Q @ C``, for C with orthonormal columns."""
-        self.Q, self.Z = combine(self.Q, C), combine(self.Z, C)
+    @abc.abstractmethod
+    def vectors(self, count: int) -> Array:
+        """Return the leading right vectors. They are only nearly orthonormal."""
 
-    def restart(self, width: int) -> None:
-        """Shrink the space to its best `width` directions."""
-        self.keep(right_singular_pairs(self.Z, width, self._angle)[1][..., :width])
+    def sound_vectors(self, count: int) -> Array | None:
+        """Return those of the leading vectors that rounding has not spoiled."""
+        spoiled = ~(self.rounding[..., :count] <= SOUND).reshape(-1, min(count, self.width))
+        count = int(np.argmax(np.append(spoiled.any(axis=0), True)))
+        return self.vectors(count) if count else None
 
-    def triplets(self, k: int) -> Triplets:
-        """Return the k leading triplets of QB."""
-        Z, C = self.Z, None
-        if k < self.width and not is_small(Z):
-            # The first value left out must be sound too, or what is left out is not least.
-            C = right_singular_pairs(Z, k + 1, self._angle)[1][..., :k]
-            Z = combine(Z, C)
-        V, S, W = thin_svd(Z, k)
-        return Triplets(combine(self.Q, W if C is None else combine(C, W)), S, V)
+    def sketch(self, count: int) -> Array:
+        """Return B of a QB factorisation with this many columns, up to a turn and a factor."""
+        V = self.vectors(count)
+        weights = self.values[..., None, :count] / or_one(self.values[..., None, :1])
+        return adjoint(V * self.A.backend.from_host(weights, V.dtype))
+
+    def factors(self, count: int) -> tuple[Array, Array]:
+        """Return (L, R) such that ``L Rᴴ`` is the approximation of this rank, term by term."""
+        backend = self.A.backend
+        V = backend.cast(self.vectors(count), self.A.dtype)
+        V = polished(V, checked=backend.can_peek)
+        return self.A @ V, V
+
+    def triplets(self, count: int) -> Triplets:
+        """Return the leading triplets, in the precision of A.
+
+        The vectors only choose directions here, so their rounding enters the values squared.
+        """
+        Y, V = self.factors(count)
+        U, S, W = svd_of_nearly_orthogonal(Y)
+        return Triplets(U, S, combine(V, W))
 
 
-class ShortSideSpace:
-    """The Z of a `SearchSpace`, from products with AᴴA alone: nothing of length m is kept.
+class GrowingSpace(Space):
+    """A block Krylov space."""
 
-    With X the blocks so far, ``Xᴴ AᴴA X = Rᴴ R`` gives ``Z = AᴴA X R⁻¹``. That squares the
-    condition number, as a Gram matrix does, and needs the same guard.
-    """
+    #: The columns that the next step multiplies.
+    block: int
+    #: The cost of that step.
+    step_cost: float
 
-    Z: Array = None
-    _X: Array = None
+    @property
+    def energy(self) -> float:
+        """The sum of the squared values."""
+        return float(np.sum(self.values**2))
 
-    def __init__(self, A: Operator) -> None:
-        self._A = A
+    @abc.abstractmethod
+    def grow(self, fresh: Array | None = None) -> Space:
+        """Add the next block, and any `fresh` columns. Return the space to go on with.
 
-    def grow(self, X: Array) -> Array:
-        """Add the span of ``A @ X`` to the space, and return the new block of Z."""
-        A, backend = self._A, self._A.backend
-        X = written_out(X) if self._X is None else extend_basis(self._X, X, loose=True)
-        W = A.gram_times(X)
-        # The shift keeps directions that are only rounding from being blown up.
-        W = W + _SHIFT * backend.eps(A.dtype) * norm(W) * X
-        if self.Z is not None:
-            W = W - combine(self.Z, cross(self.Z, X))
-        H = backend.cast(cross(X, W), backend.double(A.dtype))
-        Z = combine(W, backend.invert_upper(backend.cholesky((H + adjoint(H)) / 2)))
-        self._X = X if self._X is None else side_by_side(self._X, X)
-        self.Z = Z if self.Z is None else side_by_side(self.Z, Z)
-        return Z
+        That is another, complete one when a direct method has become cheaper.
+        """
+
+    def grow_a_little(self, k: int, columns: int) -> Space:
+        """Add only the few columns that do most for the first k vectors, if that is possible."""
+        return self.grow()
+
+    @abc.abstractmethod
+    def restart(self, width: int) -> Space:
+        """Keep only the best directions, and add the block that would have come next."""
+
+    @abc.abstractmethod
+    def anew(self, X: Array) -> Space:
+        """Return a space of the same kind that starts from X."""

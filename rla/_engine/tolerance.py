@@ -1,19 +1,19 @@
-"""Rank from a tolerance: grow a QB factorisation until little enough is left out."""
+"""Rank from a tolerance: grow the space until little enough is left out."""
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from rla._engine import costs
-from rla._engine.exact import exact_spectrum, goes_by_tiles, projected
-from rla._engine.fixed_rank import at_any_scale
+from rla._engine.bidiagonal import Bidiagonal
+from rla._engine.exact import FullSVD
 from rla._engine.gauge import Gauge
+from rla._engine.goal import Goal
 from rla._engine.settings import Settings
-from rla._engine.space import SearchSpace
-from rla._kernels.basics import combine, norm, side_by_side
-from rla._kernels.qr import orthonormalize, recondition
-from rla._kernels.svd import Triplets, gram_eigenpairs, right_singular_pairs, singular_values
+from rla._engine.space import SOUND, Space
+from rla._kernels.basics import adjoint
 from rla._operators.base import Operator
 from rla._operators.structured import written_out
 from rla._support.common import Array, warn
@@ -23,10 +23,8 @@ from rla._support.common import Array, warn
 _FIRST_BLOCK = 16
 _FRESH_COLUMNS = 8
 _BLOCK_SHARE = 1 / 3
-# Past this share of the short side, a direct decomposition is cheaper than growing on.
-_DIRECT_FROM = 0.8
-# The same for an SVD that goes by tiles, where growing on would also take more memory.
-_BY_TILES_FROM = 0.25
+# The rank is unknown, so routes are compared as if it were this.
+_USUAL_RANK = 64
 # The rank is final when two of three signs agree: the last block lowered it by less than
 # this share; the space is this many times as wide; the spectrum falls over a further
 # quarter of the rank. Any fall will do for an ample Krylov space, and else only a steep one.
@@ -41,38 +39,117 @@ _SPACE_PER_CAP = 3
 _ROUNDINGS = 8
 
 
-def growing(
-    A: Operator, tol: float, cap: int, settings: Settings, gauge: Gauge, most: float = _DIRECT_FROM
-) -> Iterator[tuple[SearchSpace, float, bool]]:
-    """Yield ever larger QB factorisations within `tol`, their errors, and whether one is last.
+class Tolerance(Goal):
+    """The fewest triplets, up to k, with a relative Frobenius error of at most `tol`."""
+
+    block = _FIRST_BLOCK
+
+    def __init__(self, A: Operator, tol: float, k: int, settings: Settings, gauge: Gauge) -> None:
+        super().__init__(A, k, settings)
+        self._tol, self._gauge = tol, gauge
+        self.coarsest = gauge.coarsest_rounding
+        self.block = min(_FIRST_BLOCK, *A.shape)
+        self.blocks = _AMPLE_SPACE * min(k, _USUAL_RANK) / self.block + 1
+        self._space: Space | None = None
+
+    def _look_at(self, space: Any) -> None:
+        """Measure what the space leaves out, once for each width."""
+        if space is not self._space:
+            self._space, self._width, self._previous = space, 0, math.inf
+            self._basis_gauge = self._gauge.for_another_basis()
+        if space.width == self._width:
+            return
+        self._width, gauge = space.width, self._basis_gauge
+        if isinstance(space, Bidiagonal):
+            if not self.settings.keeps_blocks:
+                gauge = self._gauge.for_another_basis()
+            self.left_out = gauge.left_out(space.Q, space.Z)
+        elif isinstance(space, FullSVD):
+            self.left_out, gauge.total = 0.0, math.hypot(*space.values)
+        else:
+            missing = 0.0 if space.is_complete else 1 - space.energy / gauge.total**2
+            # Twice the doubt, so that the result passes when it is measured in its turn.
+            self.left_out = math.sqrt(max(missing, 0) + 2 * gauge.cancellation(space.dtype) ** 2)
+        self._gauge.total = gauge.total
+
+    def covers(self, space: Any) -> bool:
+        """Tell whether the whole space is within the tolerance."""
+        self._look_at(space)
+        return self.left_out <= max(self._tol, _ROUNDINGS * self.A.backend.eps(self.A.dtype))
+
+    def is_ample_for_the_cap(self, space: Space) -> bool:
+        return space.width >= _SPACE_PER_CAP * (self.k + self.settings.p)
+
+    def is_met(self, space: Any) -> bool:
+        if self.is_ample_for_the_cap(space):
+            return True
+        if not self.covers(space):
+            return False
+        rank = self.fewest(space, space.width)[0]
+        previous, self._previous = self._previous, rank
+        return rank <= self.k and self._is_final(space.values, rank, previous)
+
+    def advance(self, space: Any) -> Space:
+        keeps, settings = self.settings.keeps_blocks, self.settings
+        more = costs.rounded_up(_BLOCK_SHARE * space.width) - keeps * space.block
+        more = max(more, _FRESH_COLUMNS)
+        settings.require_room(self.A, space.width + space.block + more)
+        space = space.grow(written_out(settings.test_matrix(self.A, more)))
+        for _ in range(0 if keeps else settings.q):
+            space = space if space.is_complete else space.grow()
+        return space
+
+    def fewest(self, space: Space, cap: int) -> tuple[int, float]:
+        """Return the smallest rank up to `cap` that the space's values allow, and its error."""
+        self._look_at(space)
+        return smallest_rank(self.A, space.values, self.left_out, self._gauge.total, self._tol, cap)
+
+    def rank(self, space: Space) -> int:
+        return self.fewest(space, self.k)[0]
+
+    def bearable(self, space: Space) -> float:
+        return SOUND  # The result is measured.
+
+    def _is_final(self, S: np.ndarray, rank: int, previous: float) -> bool:
+        """Tell whether a larger space would hardly lower the rank."""
+        width = len(S)
+        if width < rank + max(self.settings.p, 1):
+            return False
+        ample = width >= max(_AMPLE_SPACE * rank, 3 * _FIRST_BLOCK)
+        fall = S[rank - 1] / S[min(rank + rank // 4, width - 1)]
+        if previous - rank <= _SETTLED_RANK * rank:
+            return ample or not fall < _STEEP
+        run, spread = _PLATEAU
+        plateau = np.any(S[: max(rank - run, 0)] <= spread * S[run:rank])
+        return bool(ample and self.settings.keeps_blocks and fall >= _FALLING and not plateau)
+
+
+def sketches_within(
+    A: Operator, tol: float, cap: int, settings: Settings, gauge: Gauge
+) -> Iterator[tuple[Array, bool]]:
+    """Yield B of ever larger QB factorisations within `tol`, and whether one is the last.
 
     The last is as large as the cap warrants, and may miss `tol`. If the iteration just
-    ends, the space would have to be so large that a direct method is cheaper.
+    ends, a direct method has become cheaper.
     """
-    space, Z, width = SearchSpace(A), None, _FIRST_BLOCK
-    goal = max(tol, _ROUNDINGS * A.backend.eps(A.dtype))
-    while space.width + width <= most * min(A.shape):
-        settings.require_room(A, space.width + width)
-        if Z is not None and settings.keeps_blocks:
-            fresh = written_out(settings.test_matrix(A, width - Z.shape[1]))
-            X = side_by_side(recondition(Z), fresh)
-        else:
-            X = settings.test_matrix(A, width)
-            for _ in range(0 if settings.keeps_blocks else settings.q):
-                X = recondition(A.H @ space.new_directions(A @ X))
-        Z = space.grow(X)
-        left_out = gauge.left_out(space.Q, space.Z)
-        last = space.width >= _SPACE_PER_CAP * (cap + settings.p)
-        if left_out <= goal or last:
-            yield space, left_out, last
-        width = max(width + _FRESH_COLUMNS, 8 * math.ceil(_BLOCK_SHARE * space.width / 8))
+    goal, most = Tolerance(A, tol, cap, settings, gauge), costs.DIRECT_FROM * min(A.shape)
+    if goal.block > most:
+        return
+    space = Bidiagonal(A, settings.test_matrix(A, goal.block), cap, most=min(A.shape))
+    while True:
+        last = goal.is_ample_for_the_cap(space)
+        if last or goal.covers(space):
+            yield adjoint(space.Z), last
+        if space.width + max(space.block, _BLOCK_SHARE * space.width) + _FRESH_COLUMNS > most:
+            return
+        goal.advance(space)
 
 
 def smallest_rank(
-    A: Operator, sizes: Array, left_out: float, total: float, tol: float, cap: int
+    A: Operator, sizes: np.ndarray, left_out: float, total: float, tol: float, cap: int
 ) -> tuple[int, float]:
     """Return how many orthogonal terms of these sizes meet `tol`, and their relative error."""
-    shares = A.backend.to_host(sizes).astype(float) / (total or 1.0)
+    shares = sizes.astype(float) / (total or 1.0)
     tails = np.append(np.cumsum(shares[:0:-1] ** 2)[::-1], 0.0)
     errors = np.sqrt(left_out**2 + tails)
     rounding = _ROUNDINGS * A.backend.eps(A.dtype)
@@ -88,78 +165,3 @@ def warn_if_missed(A: Operator, error: float, tol: float, rank: int, cap: int) -
     capped = rank == cap < min(A.shape)
     remedy = "Raise k or tol." if capped else "Rounding allows no less: raise tol."
     warn(f"The relative error at rank {rank} is about {error:.3g}, above tol={tol:.3g}. {remedy}")
-
-
-@at_any_scale
-def exact_within(A: Operator, tol: float, cap: int) -> Triplets:
-    """Return the fewest exact triplets, up to `cap`, with a relative error of at most `tol`."""
-    S, leading = exact_spectrum(A)
-    rank, error = smallest_rank(A, S, 0.0, norm(S[:, None]), tol, cap)
-    warn_if_missed(A, error, tol, rank, cap)
-    return leading(rank)
-
-
-@at_any_scale
-def triplets_within(A: Operator, tol: float, cap: int, settings: Settings) -> Triplets:
-    """Return nearly the fewest triplets, up to `cap`, with a relative error of at most `tol`."""
-    if A.prefers_adjoint:
-        return triplets_within(A.H, tol, cap, settings).swapped()
-    gauge = Gauge(A, tol, settings.random)
-    shortcuts = settings.method == "auto" and costs.in_range(gauge.total)
-    lowers = shortcuts and costs.can_lower_within(A, tol)
-    gram_will_do = shortcuts and A.kind == "dense" and not A.out_of_core and gauge.can_subtract
-    if not (gram_will_do and costs.gram_beats_converging(A, 2 * _FIRST_BLOCK)):
-        found = _by_growing(A, A.lowered() if lowers else A, tol, cap, settings, gauge)
-        if found is not None:
-            return found
-    if not gram_will_do:
-        return exact_within(A, tol, cap)
-    settings.require_room(A, A.shape[1] // 2)
-    M = A.lowered(reused=False) if lowers else A
-    S, V = gram_eigenpairs(M.gram())
-    rank, _ = smallest_rank(A, S, gauge.cancellation(M.dtype), gauge.total, tol, cap)
-    return _certified(A, V[:, :rank], tol, cap, gauge)
-
-
-def _by_growing(
-    A: Operator, M: Operator, tol: float, cap: int, settings: Settings, gauge: Gauge
-) -> Triplets | None:
-    """Grow a space on M, which is A or A in single precision, until the rank stops falling."""
-    previous, most = math.inf, _BY_TILES_FROM if goes_by_tiles(A) else _DIRECT_FROM
-    for space, left_out, last in growing(M, tol, cap, settings, gauge, most):
-        S = singular_values(space.Z, tol)
-        rank, _ = smallest_rank(A, S, left_out, gauge.total, tol, space.width)
-        if last or (rank <= cap and _is_final(A, S, rank, previous, settings)):
-            break
-        previous = rank
-    else:
-        return None
-    rank, error = smallest_rank(A, S, left_out, gauge.total, tol, cap)
-    if M is A:
-        warn_if_missed(A, error, tol, rank, cap)
-        return space.triplets(rank)
-    V = combine(space.Z, right_singular_pairs(space.Z, rank)[1][:, :rank])
-    return _certified(A, V, tol, cap, gauge)
-
-
-def _is_final(A: Operator, S: Array, rank: int, previous: float, settings: Settings) -> bool:
-    """Tell whether a larger space would hardly lower the rank."""
-    S, width = A.backend.to_host(S), S.shape[0]
-    if width < rank + max(settings.p, 1):
-        return False
-    ample = width >= max(_AMPLE_SPACE * rank, 3 * _FIRST_BLOCK)
-    fall = S[rank - 1] / S[min(rank + rank // 4, width - 1)]
-    if previous - rank <= _SETTLED_RANK * rank:
-        return ample or not fall < _STEEP
-    run, spread = _PLATEAU
-    plateau = np.any(S[: max(rank - run, 0)] <= spread * S[run:rank])
-    return bool(ample and settings.keeps_blocks and fall >= _FALLING and not plateau)
-
-
-def _certified(A: Operator, V: Array, tol: float, cap: int, gauge: Gauge) -> Triplets:
-    """Project A on directions from a shortcut, then measure and trim in full precision."""
-    found = projected(A, orthonormalize(A.backend.cast(V, A.dtype)))
-    left_out = gauge.for_another_basis().left_out(found.U, found.V * found.S)
-    rank, error = smallest_rank(A, found.S, left_out, gauge.total, tol, cap)
-    warn_if_missed(A, error, tol, rank, cap)
-    return found.first(rank)

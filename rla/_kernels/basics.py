@@ -2,8 +2,13 @@
 
 import math
 
-from rla._support.common import Array, NonFiniteError
+from rla._support.common import Array, DType, NonFiniteError
 from rla.backends import Backend, backend_of
+
+# Magnitudes this close count as equal, so that rounding does not pick a vector's sign.
+_TIED = 3e-5
+# Terms that BLAS adds up in single precision with no more than a few roundings.
+_LONGEST_SUM = 2**16
 
 
 def adjoint(X: Array) -> Array:
@@ -20,6 +25,15 @@ def combine(Y: Array, C: Array) -> Array:
     return backend_of(Y).matmul(Y, backend_of(C).cast(C, Y.dtype))
 
 
+def long_gram(Y: Array) -> Array:
+    """Return ``Yᴴ Y`` to a few roundings of Y's precision, however long its sums are."""
+    backend = backend_of(Y)
+    if Y.shape[-2] <= _LONGEST_SUM:
+        return backend.gram(Y, Y.dtype)
+    H = backend.gram(Y, backend.double(Y.dtype))
+    return backend_of(H).cast(H, Y.dtype)
+
+
 def side_by_side(*blocks: Array) -> Array:
     return blocks[0] if len(blocks) == 1 else backend_of(blocks[0]).xp.concat(blocks, axis=-1)
 
@@ -33,21 +47,26 @@ def identity_like(H: Array) -> Array:
     return backend.xp.eye(H.shape[-1], dtype=H.dtype, device=backend.device)
 
 
+def in_double(X: Array) -> Array:
+    backend = backend_of(X)
+    return backend.cast(X, backend.double(X.dtype))
+
+
 def or_one(size: Array) -> Array:
     """Return non-negative sizes with 1 in place of 0, to divide by."""
     return backend_of(size).xp.where(size == 0, 1.0, size)
 
 
-def squarable(backend: Backend, array: Array) -> tuple[float, float]:
-    """Return the range of norms that sums of squares in this array's dtype get right."""
-    single = array.dtype == backend.single(array.dtype)
+def squarable(backend: Backend, dtype: DType) -> tuple[float, float]:
+    """Return the range of norms that sums of squares in this dtype get right."""
+    single = dtype == backend.single(dtype)
     return (1e-13, 1e18) if single else (1e-140, 1e150)
 
 
 def norm(X: Array) -> float:
     """Return the Frobenius norm, free of overflow and underflow."""
     backend = backend_of(X)
-    smallest, largest = squarable(backend, X)
+    smallest, largest = squarable(backend, X.dtype)
     size = math.sqrt(float(backend.energy(X)))
     if smallest < size < largest:
         return size
@@ -72,10 +91,15 @@ def require_finite(X: Array) -> None:
 
 
 def canonical_signs(V: Array) -> tuple[Array, Array]:
-    """Return V with each column's largest entry real and positive, and the row of factors."""
+    """Return V with each column's largest entry real and positive, and the row of factors.
+
+    Of entries that are equally large but for rounding, the first counts.
+    """
     backend = backend_of(V)
     xp = backend.xp
-    largest = xp.argmax(xp.abs(V), axis=-2, keepdims=True)
+    sizes = xp.abs(V)
+    nearly_largest = (1 - _TIED) * xp.max(sizes, axis=-2, keepdims=True)
+    largest = xp.argmax(xp.minimum(sizes, nearly_largest), axis=-2, keepdims=True)
     entries = xp.take_along_axis(V, largest, axis=-2)
     phases = backend.conj(entries) / xp.abs(entries)
     V = V * phases

@@ -36,7 +36,7 @@ def pivoted_qr(B: Array, k: int) -> tuple[Array, Array]:
         Qh, R = backend.put_rows(Qh, done, direction), backend.put_rows(R, done, row)
         free = free & (positions != pivots[-1])
         energy = xp.where(free, energy - backend.column_energy(row), -math.inf)
-        if step + 1 < k and not (backend.on_host and xp.max(energy) > stale_below):
+        if step + 1 < k and not backend.surely(xp.max(energy) > stale_below):
             B = B - cross(Qh[subtracted : step + 1, :], R[subtracted : step + 1, :])
             energy, subtracted = xp.where(free, backend.column_energy(B), -math.inf), step + 1
             stale_below = math.sqrt(backend.eps(B.dtype)) * xp.max(energy)

@@ -55,7 +55,7 @@ def _cholesky_pass(Y: Array, *, shifted: bool = False, double: bool = True) -> _
     small = backend_of(H)
     xp = small.xp
     lengths = xp.sqrt(xp.abs(diagonal(H)))[..., None, :]
-    units = xp.where(lengths > squarable(backend, Y)[0], lengths, 1.0)
+    units = xp.where(lengths > squarable(backend, Y.dtype)[0], lengths, 1.0)
     H = H / (units * units.mT)
     if shifted:
         # The usual rounding of H is tried first, and its worst case where that fails.
@@ -75,7 +75,7 @@ def _loss(Y: Array, step: _Pass, drift_limit: float) -> float:
     It is inf if the pass is of no use, and NaN if Y may not even be finite.
     """
     small = backend_of(step.R)
-    xp, (smallest, largest) = small.xp, squarable(small, Y)
+    xp, (smallest, largest) = small.xp, squarable(small, Y.dtype)
     growth = small.column_energy(step.unit_inverse)
     condition_squared = xp.sum(growth - 1, axis=-1) + 1
     drift_squared = xp.mean(growth * small.column_energy(step.unit_R.mT), axis=-1)
@@ -95,7 +95,7 @@ def _goal(Y: Array, loose: bool) -> float:
 
 def is_small(Y: Array) -> bool:
     """Tell whether LAPACK finishes with this block before the guards of a shortcut would."""
-    return math.prod(Y.shape) * Y.shape[-1] <= _SMALL_BLOCK and backend_of(Y).on_host
+    return math.prod(Y.shape) * Y.shape[-1] <= _SMALL_BLOCK and backend_of(Y).can_peek
 
 
 def deferred_qr(Y: Array, *, loose: bool = False) -> tuple[Array, Array | None, Array]:
@@ -110,7 +110,7 @@ def deferred_qr(Y: Array, *, loose: bool = False) -> tuple[Array, Array | None, 
         return Q, None, R
     goal = _goal(Y, loose)
     drift_limit = _MAX_DRIFT**2 if loose else _MAX_DRIFT
-    if loose and backend.on_host and Y.dtype != backend.double(Y.dtype):
+    if loose and backend.can_peek and Y.dtype != backend.double(Y.dtype):
         step = _cholesky_pass(Y, double=False)
         if _loss(Y, step, drift_limit) <= goal:
             return Y, step.inverse, step.R
@@ -120,7 +120,7 @@ def deferred_qr(Y: Array, *, loose: bool = False) -> tuple[Array, Array | None, 
         loss = _loss(W, step, drift_limit)
         if not loss <= _REPAIRABLE_LOSS:
             # On a device every further attempt would wait for it again.
-            if not (backend.on_host and passes_left):
+            if not (backend.can_peek and passes_left):
                 break
             step = _cholesky_pass(W, shifted=True)
             if not _loss(W, step, drift_limit) < math.inf:
@@ -156,7 +156,7 @@ def recondition(Y: Array) -> Array:
     On a device this never waits. Columns beyond Y's rank may then come back short.
     """
     backend = backend_of(Y)
-    if backend.on_host:
+    if backend.can_peek:
         return qr(Y, loose=True)[0]
     Y = Y / or_one(backend.peak(Y))
     for _ in range(2 if backend.has_double else 3):
@@ -171,7 +171,7 @@ def extend_basis(Q: Array, Y: Array, *, loose: bool = False) -> Array:
     new = normalize(Y - combine(Q, cross(Q, Y)))
     for _ in range(_MAX_PROJECTIONS):
         overlap = cross(Q, new)
-        if loose and not backend.on_host:
+        if loose and not backend.can_peek:
             return normalize(new - combine(Q, overlap))
         size = math.sqrt(float(backend_of(overlap).energy(overlap)))
         if size <= _goal(Y, loose):

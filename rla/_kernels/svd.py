@@ -3,14 +3,31 @@
 import math
 from typing import NamedTuple
 
-from rla._kernels.basics import adjoint, combine, diagonal, or_one, require_finite, squarable
+import numpy as np
+
+from rla._kernels.basics import (
+    adjoint,
+    combine,
+    diagonal,
+    identity_like,
+    in_double,
+    long_gram,
+    or_one,
+    require_finite,
+    squarable,
+)
 from rla._kernels.qr import deferred_qr, is_small
-from rla._support.common import Array
-from rla.backends import backend_of
+from rla._support.common import Array, DType
+from rla.backends import NUMPY, backend_of
 
 #: The angle by which rounding may turn a singular vector before a shortcut is abandoned.
 #: The error of the approximation grows by its square, at most.
 TRUSTED_ANGLE = 3e-3
+# Columns count as nearly orthogonal while no unit combination of their directions takes
+# coefficients longer than this.
+_NEARLY_ORTHOGONAL = 2
+# Loss of orthogonality that a returned factor may have, in roundings.
+_TIGHT_LOSS = 32
 
 
 class Triplets(NamedTuple):
@@ -22,6 +39,10 @@ class Triplets(NamedTuple):
 
     def first(self, k: int) -> "Triplets":
         return Triplets(self.U[..., :k], self.S[..., :k], self.V[..., :k])
+
+    def in_precision(self, dtype: DType) -> "Triplets":
+        backend, real = backend_of(self.S), backend_of(self.S).real(dtype)
+        return Triplets(*map(backend.cast, self, (dtype, real, dtype)))
 
     def swapped(self) -> "Triplets":
         """Return the triplets of the adjoint."""
@@ -46,6 +67,32 @@ def thin_svd(Y: Array, k: int | None = None) -> Triplets:
     return Triplets(U, small.cast(S, small.real(Y.dtype)), small.cast(V, Y.dtype))
 
 
+def svd_of_nearly_orthogonal(Y: Array) -> Triplets:
+    """Return the triplets of a tall block whose columns are likely to be nearly orthogonal.
+
+    If they are, its Gram matrix loses nothing, and a small `eigh` on the host does the work.
+    """
+    if is_small(Y):
+        return lapack_svd(Y)
+    H = long_gram(Y)
+    small = backend_of(H)
+    H, (smallest, largest) = in_double(small.to_host(H)), squarable(small, Y.dtype)
+    lengths = np.sqrt(np.abs(diagonal(H)))
+    if smallest < lengths.min() and lengths.max() < largest:
+        S, W = gram_eigenpairs(H)
+        T = W / S[..., None, :]
+        growth = NUMPY.column_energy(T * lengths[..., None]).max()
+        loss = np.abs(adjoint(T) @ H @ T - identity_like(H)).max()
+        if growth <= _NEARLY_ORTHOGONAL**2 and loss <= _TIGHT_LOSS * small.eps(Y.dtype):
+            both, k = (
+                small.from_host(np.concat([W, S[..., None, :]], axis=-2), Y.dtype),
+                S.shape[-1],
+            )
+            W, S = both[..., :k, :], small.xp.abs(both[..., k, :])
+            return Triplets(combine(Y, W / S[..., None, :]), S, W)
+    return thin_svd(Y)
+
+
 def gram_eigenpairs(H: Array) -> tuple[Array, Array]:
     """Return the singular values, largest first, and right vectors behind a Gram matrix.
 
@@ -53,10 +100,10 @@ def gram_eigenpairs(H: Array) -> tuple[Array, Array]:
     """
     backend = backend_of(H)
     xp = backend.xp
-    smallest, largest = squarable(backend, H)
+    smallest, largest = squarable(backend, H.dtype)
     size = xp.sqrt(xp.sum(xp.abs(diagonal(H)), axis=-1))[..., None, None]
     values, vectors = backend.eigh(xp.where((size > smallest) & (size < largest), H, 0.0))
-    return xp.flip(xp.sqrt(xp.abs(values)), axis=-1), xp.flip(vectors, axis=-1)
+    return xp.sqrt(xp.abs(xp.flip(values, axis=-1))), xp.flip(vectors, axis=-1)
 
 
 def condition(S: Array, k: int) -> float:
@@ -77,17 +124,6 @@ def right_singular_pairs(Z: Array, k: int, angle: float = TRUSTED_ANGLE) -> tupl
     R = deferred_qr(Z)[2]
     _, S, Ch = backend.svd(R)
     return S, adjoint(Ch)
-
-
-def singular_values(Z: Array, resolution: float) -> Array:
-    """Return a tall block's singular values, largest first, down to `resolution` of its norm."""
-    backend = backend_of(Z)
-    precise = backend.double(Z.dtype)
-    if resolution**2 * TRUSTED_ANGLE < Z.shape[-1] * backend.eps(precise):
-        return backend.svd(deferred_qr(Z)[2])[1]
-    xp, peak = backend.xp, or_one(backend.peak(Z))
-    squares = backend.eigvalsh(backend.gram(Z / peak, precise))
-    return xp.flip(xp.sqrt(xp.abs(squares)), axis=-1) * peak[..., 0]
 
 
 def pseudo_inverse_parts(C: Array, cutoff: float) -> tuple[Array, Array]:

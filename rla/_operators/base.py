@@ -4,47 +4,45 @@ A kind of matrix defines its two products, or its `tiles`, or both. Everything e
 default in terms of those, which a subclass overrides where it can do better.
 """
 
+import contextlib
+import functools
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 
 from rla._kernels.basics import adjoint, cross, norm, require_finite
 from rla._kernels.qr import recondition
+from rla._operators import speeds
 from rla._operators.moments import Moments
 from rla._operators.non_finite import BadEntries
 from rla._operators.structured import Structured, written_out
-from rla._operators.trips import Trip, merged, trips_over
+from rla._operators.tiles import EVERYTHING, LARGE_TILE, SMALL_TILE, WHOLE, Share, Tile, spans
+from rla._operators.trips import Trip, merged, trip_over
 from rla._support.common import Array, DType, NonFiniteError
-from rla.backends import Backend
+from rla.backends import Backend, cores_taken, map_threads
 
-#: Bytes in a tile for elementwise work, which should stay in a core's own cache.
-SMALL_TILE = 2**19
-#: Bytes in a tile for products, which need some hundred rows to run at full speed.
-LARGE_TILE = 2**23
-#: On a device a tile only bounds memory.
-DEVICE_TILE = 2**26
 # Entries of this order can be squared, summed and cast to single precision without harm.
 _ORDINARY = (2.0**-20, 2.0**20)
 
-EVERYTHING = slice(None)
+# Single-precision terms are added this many at a time, and those sums in double precision.
+_RUN = 16
 
 
-class Tile(NamedTuple):
-    """A dense piece of a matrix: some whole rows or some whole columns."""
-
-    rows: slice
-    columns: slice
-    block: Array
-
-
-def spans(length: int, step: int) -> Iterator[slice]:
-    return (slice(start, min(start + step, length)) for start in range(0, length, step))
+def are_ordinary(magnitudes: Array) -> Array:
+    return (magnitudes >= _ORDINARY[0]) & (magnitudes <= _ORDINARY[1])
 
 
 def is_ordinary(magnitudes: np.ndarray) -> bool:
-    return bool(_ORDINARY[0] <= magnitudes.min() and magnitudes.max() <= _ORDINARY[1])
+    return bool(are_ordinary(magnitudes).all())
+
+
+def _plus(total: Array | None, term: Array | None) -> Array:
+    if total is None or term is None:
+        return term if total is None else total
+    total += term
+    return total
 
 
 class Operator:
@@ -54,8 +52,8 @@ class Operator:
     kind: Literal["dense", "sparse", "implicit"] = "implicit"
     #: Reading the matrix costs more than computing with it, so passes are what counts.
     out_of_core = False
-    #: Working tile by tile costs no more than a product does.
-    has_cheap_tiles = False
+    #: Adding rows up costs one pass over memory, and much less than a product.
+    can_fold = False
     #: Tall factors live on a cluster.
     distributed = False
     #: Bytes that the input occupies, which bound the memory that a shortcut may take.
@@ -117,9 +115,78 @@ class Operator:
             return self.H @ normalize(self @ X)
         return self.trip(written_out(X)).Z
 
-    def trip(self, X: Array, lowered_within: float = 0.0) -> Trip:
+    def trip(self, X: Array) -> Trip:
         """Return a round trip made in one pass over the rows, on the host."""
-        return merged(trips_over((tile.block for tile in self.tiles(axis=0)), X, lowered_within))
+        return merged(trip_over(tile.block, X) for tile in self.tiles(axis=0))
+
+    def gram_times(self, X: Array) -> Array:
+        """Return ``AᴴA @ X``. A dense tile makes both products while it is in cache."""
+        if self.kind != "dense":
+            return self.H @ (self @ X)
+        matmul, width = self.backend.matmul, X.shape[-1]
+        threads = self._threads(width)
+        line = self.shape[1] * math.prod(self.batch) * self.backend.itemsize(self.dtype)
+        size = speeds.trip_tile(line, width, threads)
+        total = self._added_up(lambda rows: cross(rows, matmul(rows, X)), size, threads)
+        return self.backend.cast(total, self.dtype)
+
+    def gram(self) -> Array:
+        """Return ``AᴴA``, which takes one pass."""
+        threads, gram = self._threads(self.shape[1] // 2), self.backend.gram
+        return self._added_up(lambda rows: gram(rows, self.dtype), 2 * LARGE_TILE, threads)
+
+    def folded(self, signs: Array, dtype: DType, axis: int = 0) -> Array:
+        """Return the rows added into ``signs.shape[1]`` rows, if `can_fold`."""
+        raise NotImplementedError
+
+    def _added_up(self, term: Callable[[Array], Array], size: int, threads: int) -> Array:
+        """Return the sum of a term over tiles of whole rows, which threads share out."""
+        backend = self.backend
+
+        def add_up(share: Share) -> Array:
+            total, partial = None, None
+            with backend.scope():
+                for count, tile in enumerate(self.tiles(0, size, share), 1):
+                    partial = _plus(partial, term(tile.block))
+                    if count % _RUN == 0:
+                        total = _plus(total, backend.cast(partial, backend.double(self.dtype)))
+                        partial = None
+            return _plus(total, partial)
+
+        with cores_taken() if threads > 1 else contextlib.nullcontext():
+            return functools.reduce(
+                _plus, map_threads(add_up, [Share(i, threads) for i in range(threads)])
+            )
+
+    # Speed
+
+    def product_cost(self, width: int) -> float:
+        """Return the cost of a product with this many columns, in `speeds`' units."""
+        return speeds.product(self.kind, self.stored_entries, width, self.out_of_core)
+
+    def trip_cost(self, width: int) -> float:
+        """Return the cost of `gram_times`, which reads a dense or distant matrix only once."""
+        fused = self.kind == "dense" or self.out_of_core
+        return self.product_cost(2 * width) if fused else 2 * self.product_cost(width)
+
+    def gram_cost(self) -> float:
+        return speeds.gram(self.kind, *self.shape, self.out_of_core)
+
+    @property
+    def stored_entries(self) -> float:
+        if self.kind == "sparse":
+            return self.stored_bytes / (self.backend.itemsize(self.dtype) + 4)
+        return self.shape[0] * self.shape[1]
+
+    def _threads(self, width: int) -> int:
+        if self.kind == "implicit" or self.out_of_core:
+            return 1
+        work = self.product_cost(width) * math.prod(self.batch)
+        return speeds.threads(self.backend, work, self.shape[0] / max(width, 1))
+
+    def sharing_cores(self, width: int) -> contextlib.AbstractContextManager[None]:
+        """Return the context for a run of products that threads of ours may share out."""
+        return cores_taken() if self._threads(width) > 1 else contextlib.nullcontext()
 
     @property
     def prefers_adjoint(self) -> bool:
@@ -128,13 +195,15 @@ class Operator:
 
     # Entries
 
-    def tiles(self, axis: int | None = None, size: int = LARGE_TILE) -> Iterator[Tile]:
+    def tiles(
+        self, axis: int | None = None, size: int = LARGE_TILE, share: Share = WHOLE
+    ) -> Iterator[Tile]:
         """Yield the matrix in dense pieces of about `size` bytes, cut along `axis`."""
         m, n = self.shape
         if axis is None:
             axis = int(n <= m)  # Each row or column costs a product, so take the fewer.
         step = self.lines_per_tile(max(m, n), size)
-        for span in spans(self.shape[axis], step):
+        for span in spans(self.shape[axis], step, share):
             index = self.backend.arange(span.start, span.stop)
             if axis == 0:
                 yield Tile(span, EVERYTHING, adjoint(self.H.columns(index)))
@@ -143,9 +212,7 @@ class Operator:
 
     def lines_per_tile(self, length: int, size: int) -> int:
         """Return how many rows or columns of this length make a tile."""
-        wanted = DEVICE_TILE
-        if self.backend.on_host:
-            wanted = max(int(min(size, self.stored_bytes / 8)), SMALL_TILE)
+        wanted = self.backend.tile_bytes(max(int(min(size, self.stored_bytes / 8)), SMALL_TILE))
         line = length * math.prod(self.batch) * self.backend.itemsize(self.dtype)
         return max(wanted // line, 1)
 
@@ -181,19 +248,6 @@ class Operator:
             )
         )
 
-    def gram(self) -> Array:
-        """Return ``AᴴA``. Tiles are added in double precision, so rounding does not pile up."""
-        backend = self.backend
-        total = 0
-        for tile in self.tiles(axis=0, size=4 * LARGE_TILE):
-            total += backend.cast(backend.gram(tile.block, self.dtype), backend.double(self.dtype))
-        return total
-
-    def gram_times(self, X: Array) -> Array:
-        """Return ``AᴴA @ X`` in one pass: each tile makes both products while it is in cache."""
-        blocks = (tile.block for tile in self.tiles(axis=0))
-        return sum(cross(block, self.backend.matmul(block, X)) for block in blocks)
-
     def triangular_factor(self) -> Array:
         """Return the R of a QR factorisation, which has the same singular values."""
         backend = self.backend
@@ -228,8 +282,12 @@ class Operator:
 
     # Related matrices
 
-    def lowered(self, *, reused: bool = True) -> "Operator":
-        """Return the matrix in single precision, if it can be. Only if `reused` is it copied."""
+    def precisions(self) -> list[DType]:
+        """Return the dtypes in which products can be made, coarsest first."""
+        return [self.dtype]
+
+    def in_precision(self, dtype: DType) -> "Operator":
+        """Return the matrix with products in one of its `precisions`. Dense data is not copied."""
         return self
 
     def magnitude(self) -> np.ndarray:
@@ -263,7 +321,7 @@ class Adjoint(Operator):
         super().__init__((*base.batch, *base.shape[::-1]), base.dtype, base.backend)
         self.base = base
         self.kind, self.stored_bytes = base.kind, base.stored_bytes
-        self.out_of_core, self.has_cheap_tiles = base.out_of_core, base.has_cheap_tiles
+        self.out_of_core, self.can_fold = base.out_of_core, base.can_fold
 
     @property
     def H(self) -> Operator:
@@ -279,8 +337,12 @@ class Adjoint(Operator):
     def adjoint_times(self, Y: Array) -> Array:
         return self.base.times(Y)
 
-    def tiles(self, axis: int | None = None, size: int = LARGE_TILE) -> Iterator[Tile]:
-        for rows, columns, block in self.base.tiles(None if axis is None else 1 - axis, size):
+    def tiles(
+        self, axis: int | None = None, size: int = LARGE_TILE, share: Share = WHOLE
+    ) -> Iterator[Tile]:
+        for rows, columns, block in self.base.tiles(
+            None if axis is None else 1 - axis, size, share
+        ):
             yield Tile(columns, rows, adjoint(block))
 
     def columns(self, index: Array) -> Array:
@@ -294,8 +356,14 @@ class Adjoint(Operator):
     def norm(self) -> float:
         return self.base.norm()
 
-    def lowered(self, *, reused: bool = True) -> Operator:
-        return self.base.lowered(reused=reused).H
+    def folded(self, signs: Array, dtype: DType, axis: int = 0) -> Array:
+        return self.backend.conj(self.base.folded(signs, dtype, 1 - axis))
+
+    def precisions(self) -> list[DType]:
+        return self.base.precisions()
+
+    def in_precision(self, dtype: DType) -> Operator:
+        return self.base.in_precision(dtype).H
 
     def balanced(self) -> tuple[Operator, Array | None]:
         base, unit = self.base.balanced()

@@ -1,15 +1,15 @@
 """Centring and scaling without a centred copy."""
 
-import copy
 from collections.abc import Iterator
 
 import numpy as np
 
 from rla._kernels.basics import adjoint
-from rla._operators.base import LARGE_TILE, Operator, Tile, is_ordinary
+from rla._operators.base import Operator, is_ordinary
 from rla._operators.dask import DaskMatrix
 from rla._operators.dense import Rescaled
-from rla._support.common import Array
+from rla._operators.tiles import LARGE_TILE, WHOLE, Share, Tile
+from rla._support.common import Array, DType
 
 # Subtracting the centre after a product cancels. Past this ratio of centre to spread that
 # would cost over a digit, so the entries are centred before the product.
@@ -81,22 +81,27 @@ class Centered(Operator):
             Z += backend.cast(self._units, self.dtype) @ backend.cross(self._block, Y)
         return Z
 
-    def tiles(self, axis: int | None = None, size: int = LARGE_TILE) -> Iterator[Tile]:
-        return Rescaled(self.base, self.center, self.scale, self.dtype).tiles(axis, size)
+    def tiles(
+        self, axis: int | None = None, size: int = LARGE_TILE, share: Share = WHOLE
+    ) -> Iterator[Tile]:
+        return Rescaled(self.base, self.center, self.scale, self.dtype).tiles(axis, size, share)
 
-    def lowered(self, *, reused: bool = True) -> Operator:
-        if self.kind == "sparse" and not is_ordinary(self.backend.to_host(self.scale)):
-            return self  # The entries before scaling may not fit in single precision.
-        if self.kind == "dense" and not reused:
-            return Rescaled(self.base, self.center, self.scale, self.backend.single(self.dtype))
-        low = copy.copy(self)
-        low.base = self.base.lowered()
-        low.dtype = low.base.dtype
-        low._offsets = self.backend.cast(self._offsets, low.dtype)
-        low._weights = self.backend.cast(self._weights, self.backend.real(low.dtype))
-        if self._heavy is not None:
-            low._block = self.backend.cast(self._block, low.dtype)
-        return low
+    def precisions(self) -> list[DType]:
+        # The entries before scaling may not fit in single precision.
+        dtypes = self.base.precisions()
+        return dtypes if self._can_lower else dtypes[dtypes.index(self.dtype) :]
+
+    def in_precision(self, dtype: DType) -> Operator:
+        if dtype == self.dtype:
+            return self
+        if self.kind == "dense":
+            return Rescaled(self.base, self.center, self.scale, dtype, self._magnitude)
+        base = self.base.in_precision(dtype)
+        return Centered(base, self.center, self.scale, self._magnitude, self._heavy)
+
+    @property
+    def _can_lower(self) -> bool:
+        return self.kind == "dense" or is_ordinary(self.backend.to_host(self.scale))
 
     def magnitude(self) -> np.ndarray:
         return np.full((1, 1), self._magnitude)

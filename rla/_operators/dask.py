@@ -13,10 +13,12 @@ from typing import Any
 import numpy as np
 
 from rla._kernels.qr import qr
+from rla._operators import speeds
 from rla._operators.base import Operator
 from rla._operators.dense import Dense
 from rla._operators.moments import Moments
 from rla._operators.non_finite import BadEntries
+from rla._operators.out_of_core import OutOfCore
 from rla._operators.sparse_scipy import SciPySparse
 from rla._operators.trips import Trip, merged
 from rla._support.common import Array
@@ -28,10 +30,9 @@ _FEWEST_ROWS = 512
 _LARGEST_BLOCK = 2**27
 
 
-class DaskMatrix(Operator):
+class DaskMatrix(OutOfCore):
     """A 2-D Dask array with NumPy or sparse chunks. Each product evaluates its graph once."""
 
-    out_of_core = True
     distributed = True
 
     def __init__(self, array: Any) -> None:
@@ -90,8 +91,17 @@ class DaskMatrix(Operator):
     def adjoint_times(self, Y: Array) -> Array:
         return self._reduce(self._map(_adjoint_times, tall=Y), sum)
 
-    def trip(self, X: Array, lowered_within: float = 0.0) -> Trip:
-        return self._reduce(self._map(_trip, (X, lowered_within)), merged)
+    def trip(self, X: Array) -> Trip:
+        return self._reduce(self._map(_trip, X), merged)
+
+    def gram_times(self, X: Array) -> Array:
+        return self._reduce(self._map(_gram_times, X), _merge_sums).astype(self.dtype)
+
+    def gram(self) -> Array:
+        return self._reduce(self._map(_gram), _merge_sums)
+
+    def gram_cost(self) -> float:
+        return speeds.gram("dense", *self.shape, out_of_core=True)
 
     def triangular_factor(self) -> Array:
         return self.trip(np.eye(self.shape[1], dtype=self.dtype)).R
@@ -165,11 +175,19 @@ def _adjoint_times(block: Operator, _: None, Y: Array) -> Array:
     return block.H @ Y
 
 
-def _trip(block: Operator, shared: tuple[Array, float], _: None) -> Trip:
+def _trip(block: Operator, X: Array, _: None) -> Trip:
     if block.kind == "dense":
-        return block.trip(*shared)
-    Q, R = qr(block @ shared[0])
+        return block.trip(X)
+    Q, R = qr(block @ X)
     return Trip(R, block.H @ Q)
+
+
+def _gram_times(block: Operator, X: Array, _: None) -> Array:
+    return block.gram_times(X)
+
+
+def _gram(block: Operator, *_: None) -> Array:
+    return block.gram()
 
 
 def _norm(block: Operator, *_: None) -> float:
@@ -186,6 +204,11 @@ def _moments(block: Operator, *_: None) -> Moments:
 
 def _find_non_finite(block: Operator, *_: None) -> BadEntries | None:
     return block.find_non_finite()
+
+
+def _merge_sums(terms: Sequence[Array]) -> Array:
+    with NUMPY.scope():
+        return sum(NUMPY.cast(term, NUMPY.double(term.dtype)) for term in terms)
 
 
 def _merge_norms(norms: Sequence[float]) -> float:

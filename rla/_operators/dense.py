@@ -6,12 +6,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rla._operators.base import EVERYTHING, LARGE_TILE, Operator, Tile, is_ordinary, spans
+from rla._operators.base import Operator, are_ordinary, is_ordinary
+from rla._operators.tiles import EVERYTHING, LARGE_TILE, WHOLE, Share, Tile, spans
 from rla._support.common import Array, DType
 from rla.backends import backend_of
 
-# A single-precision copy is kept only while it is half of an input of at most this size.
-_LARGEST_COPIED = 2**30
 # Entries along each side of the sample that usually settles the magnitude without a pass.
 _SAMPLE_SIDE = 24
 
@@ -20,7 +19,7 @@ class Dense(Operator):
     """An array. One that BLAS cannot read as it lies is converted a tile at a time."""
 
     kind = "dense"
-    has_cheap_tiles = True
+    can_fold = True
 
     def __init__(self, array: Array, dtype: DType | None = None) -> None:
         backend = backend_of(array)
@@ -43,17 +42,21 @@ class Dense(Operator):
         self.meter(1)
         return self.backend.cross(self.array, Y)
 
-    def cuts(self, axis: int | None, size: int) -> Iterator[tuple[slice, slice]]:
+    def cuts(
+        self, axis: int | None, size: int, share: Share = WHOLE
+    ) -> Iterator[tuple[slice, slice]]:
         """Yield the rows and columns of each tile."""
         if axis is None:
             axis = int(self.shape[1] > self.shape[0])
         length = self.shape[axis]
-        for span in spans(length, self.lines_per_tile(self.shape[1 - axis], size)):
+        for span in spans(length, self.lines_per_tile(self.shape[1 - axis], size), share):
             yield (EVERYTHING, span) if axis else (span, EVERYTHING)
             self.meter((span.stop - span.start) / length)
 
-    def tiles(self, axis: int | None = None, size: int = LARGE_TILE) -> Iterator[Tile]:
-        for rows, columns in self.cuts(axis, size):
+    def tiles(
+        self, axis: int | None = None, size: int = LARGE_TILE, share: Share = WHOLE
+    ) -> Iterator[Tile]:
+        for rows, columns in self.cuts(axis, size, share):
             block = self.array[..., rows, columns]
             yield Tile(
                 rows, columns, block if self._ready else self.backend.xp.astype(block, self.dtype)
@@ -68,14 +71,17 @@ class Dense(Operator):
     def to_dense(self) -> Array:
         return self.backend.cast(self.array, self.dtype)
 
-    def lowered(self, *, reused: bool = True) -> Operator:
-        backend = self.backend
-        single = backend.single(self.dtype)
-        halves = backend.itemsize(self.array.dtype) >= 2 * backend.itemsize(single)
-        copied = reused and halves and self.stored_bytes <= _LARGEST_COPIED
-        low = Dense(backend.cast_large(self.array, single) if copied else self.array, single)
-        low.meter = self.meter
-        return low
+    def folded(self, signs: Array, dtype: DType, axis: int = 0) -> Array:
+        self.meter(1)
+        return self.backend.fold(self.array.mT if axis else self.array, signs, dtype)
+
+    def precisions(self) -> list[DType]:
+        return self.backend.precisions(self.dtype)
+
+    def in_precision(self, dtype: DType) -> Operator:
+        new = Dense(self.array, dtype)
+        new.meter = self.meter
+        return new
 
     def magnitude(self) -> np.ndarray:
         backend = self.backend
@@ -99,7 +105,6 @@ class Rescaled(Operator):
     """
 
     kind = "dense"
-    has_cheap_tiles = True
 
     def __init__(
         self, base: Operator, center: Array, scale: Array, dtype: DType, magnitude: float = 1.0
@@ -113,48 +118,52 @@ class Rescaled(Operator):
     def prefers_adjoint(self) -> bool:
         return self.base.prefers_adjoint
 
-    def tiles(self, axis: int | None = None, size: int = LARGE_TILE) -> Iterator[Tile]:
-        for rows, columns, block in self.base.tiles(axis, min(size, LARGE_TILE)):
+    def tiles(
+        self, axis: int | None = None, size: int = LARGE_TILE, share: Share = WHOLE
+    ) -> Iterator[Tile]:
+        for rows, columns, block in self.base.tiles(axis, size, share):
             yield Tile(rows, columns, self._rescale(block, columns))
 
     @functools.cached_property
-    def _in_single(self) -> tuple[Array, Array, Array] | None:
-        """The centre in two parts, and the scale, if single-precision tiles can use them.
+    def _shortcut(self) -> tuple[Array, Array | None, Array | None] | None:
+        """The centre in the entries' precision, what that leaves, and the scale, if not trivial.
 
-        That is several times faster than going through double precision, and as exact.
+        Working so is several times faster than going through double precision, and as exact.
         """
-        backend, dtype = self.backend, self.base.dtype
-        if dtype != backend.single(dtype) or not (
-            backend.on_host and is_ordinary(backend.to_host(self.scale))
-        ):
+        backend, xp = self.backend, self.backend.xp
+        if self.center is None or not backend.surely(are_ordinary(self.scale)):
             return None
-        leading = backend.cast(self.center, dtype)
-        return (
-            leading,
-            backend.cast(self.center - leading, dtype),
-            backend.cast(self.scale, backend.real(dtype)),
-        )
+        leading = backend.cast(self.center, self.base.dtype)
+        rest = backend.cast(self.center - leading, self.dtype)
+        scale = backend.cast(self.scale, backend.real(self.dtype))
+        return leading, None if xp.all(rest == 0) else rest, None if xp.all(scale == 1) else scale
 
     def _rescale(self, block: Array, columns: slice) -> Array:
-        if self.center is None:
-            block = block / self.scale[..., columns]
-        elif self._in_single is not None:
-            leading, rest, scale = (part[..., columns] for part in self._in_single)
-            block = block - leading
-            block -= rest
-            block /= scale
-        else:
-            block = block - self.center[..., columns]
-            block /= self.scale[..., columns]
-        return self.backend.cast(block, self.dtype)
+        if self._shortcut is None or self.dtype not in (
+            self.base.dtype,
+            self.backend.single(self.dtype),
+        ):
+            if self.center is not None:
+                block = block - self.center[..., columns]
+            return self.backend.cast(block / self.scale[..., columns], self.dtype)
+        leading, rest, scale = self._shortcut
+        block = self.backend.difference(block, leading[..., columns], self.dtype)
+        if rest is not None:
+            block -= rest[..., columns]
+        if scale is not None:
+            block /= scale[..., columns]
+        return block
 
     def select(self, index: Array, axis: int) -> Array:
         return (
             self.columns(index) if axis else self._rescale(self.base.select(index, 0), EVERYTHING)
         )
 
-    def lowered(self, *, reused: bool = True) -> Operator:
-        return Rescaled(self.base, self.center, self.scale, self.backend.single(self.dtype))
+    def precisions(self) -> list[DType]:
+        return self.base.precisions()
+
+    def in_precision(self, dtype: DType) -> Operator:
+        return Rescaled(self.base, self.center, self.scale, dtype, self._magnitude)
 
     def magnitude(self) -> np.ndarray:
         return np.full((1, 1), self._magnitude)

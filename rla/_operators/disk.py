@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from rla._operators.base import EVERYTHING, LARGE_TILE, SMALL_TILE, Operator, Tile, spans
+from rla._operators.base import Operator
 from rla._operators.dense import Dense, Rescaled
+from rla._operators.out_of_core import OutOfCore
+from rla._operators.tiles import EVERYTHING, LARGE_TILE, SMALL_TILE, WHOLE, Share, Tile, spans
 from rla._support.common import Array
 from rla.backends._numpy import NUMPY
 
@@ -19,11 +21,10 @@ _PANEL = 2**24
 _LARGEST_PANEL = 48 * 2**20
 
 
-class OnDisk(Operator):
+class OnDisk(OutOfCore):
     """An array that is read in panels of whole chunks, the next while this one is in use."""
 
     kind = "dense"
-    out_of_core = True
 
     def __init__(self, source: Any) -> None:
         stored = np.dtype(source.dtype)
@@ -76,7 +77,9 @@ class OnDisk(Operator):
         while self._readings:
             self._readings.pop().close()
 
-    def tiles(self, axis: int | None = None, size: int = LARGE_TILE) -> Iterator[Tile]:
+    def tiles(
+        self, axis: int | None = None, size: int = LARGE_TILE, share: Share = WHOLE
+    ) -> Iterator[Tile]:
         axis = self._axis if axis is None else axis
         self._readings.append(panels := self._panels(axis))
         with contextlib.closing(panels):

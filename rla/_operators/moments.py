@@ -27,10 +27,10 @@ class Moments(NamedTuple):
         origin = backend.cast(block[0, :], backend.double(block.dtype))
         shifted = block - origin
         offset = backend.ones((m,), shifted.dtype) / m @ shifted
-        if backend.on_host and backend.has_double:
+        if backend.can_peek and backend.has_double:
             # The first row is one of the m, so this subtraction cancels by a factor m at most.
             energy = backend.column_energy(shifted)
-            smallest, largest = squarable(backend, energy)
+            smallest, largest = squarable(backend, energy.dtype)
             size = xp.abs(offset) + xp.sqrt(energy)
             if not xp.any((size > 0) & (size < smallest) | (size > largest)):
                 return cls(m, origin + offset, xp.sqrt(xp.abs(energy - m * xp.abs(offset) ** 2)))

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rla._operators.base import EVERYTHING, LARGE_TILE, Operator, Tile
+from rla._operators.base import Operator
 from rla._operators.dense import Dense
 from rla._operators.sparse import Sparse
+from rla._operators.tiles import EVERYTHING, LARGE_TILE, WHOLE, Share, Tile
 from rla._support.common import Array
 
 NOTHING_OBSERVED = "A has no observed entry. Note that mask is True where A is observed."
@@ -52,8 +53,10 @@ class Masked(Operator):
         gaps = (xp.any(xp.isnan(tile.block)) for tile in self._base.tiles())
         return self._mask is None and not any(gaps)
 
-    def tiles(self, axis: int | None = None, size: int = LARGE_TILE) -> Iterator[Tile]:
-        for rows, columns in self._base.cuts(axis, size):
+    def tiles(
+        self, axis: int | None = None, size: int = LARGE_TILE, share: Share = WHOLE
+    ) -> Iterator[Tile]:
+        for rows, columns in self._base.cuts(axis, size, share):
             block, seen = self.piece(rows, columns)
             if self._pattern:
                 block = self.backend.xp.ones_like(block) if seen is None else seen

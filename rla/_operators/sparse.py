@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from rla._kernels.basics import norm, or_one
-from rla._operators.base import EVERYTHING, LARGE_TILE, Operator, Tile, is_ordinary, spans
+from rla._operators.base import Operator, is_ordinary
 from rla._operators.moments import Moments
 from rla._operators.non_finite import BadEntries
-from rla._support.common import Array
+from rla._operators.tiles import EVERYTHING, LARGE_TILE, WHOLE, Share, Tile, spans
+from rla._support.common import Array, DType
 
 #: A sparse product adds its terms one by one, and equal terms all round the same way. In
 #: single precision, sums of more terms than this are cut up, or done in double.
@@ -49,10 +50,12 @@ class Sparse(Operator, abc.ABC):
         kind: Any = type(self)
         return kind(self.select(self.backend.arange(span.start, span.stop), axis))
 
-    def tiles(self, axis: int | None = None, size: int = LARGE_TILE) -> Iterator[Tile]:
+    def tiles(
+        self, axis: int | None = None, size: int = LARGE_TILE, share: Share = WHOLE
+    ) -> Iterator[Tile]:
         if axis is None:
             axis = int(self.shape[1] > self.shape[0])
-        for span in spans(self.shape[axis], self.lines_per_tile(self.shape[1 - axis], size)):
+        for span in spans(self.shape[axis], self.lines_per_tile(self.shape[1 - axis], size), share):
             where = (EVERYTHING, span) if axis else (span, EVERYTHING)
             yield Tile(*where, self.part(span, axis).to_dense())
 
@@ -95,8 +98,13 @@ class Sparse(Operator, abc.ABC):
         bad = ~np.isfinite(values)
         return BadEntries(rows[bad], columns[bad], values[bad]) if bad.any() else None
 
-    def lowered(self, *, reused: bool = True) -> Operator:
-        return self.with_values(self.backend.cast(self.values, self.backend.single(self.dtype)))
+    def precisions(self) -> list[DType]:
+        return self.backend.precisions(self.dtype)
+
+    def in_precision(self, dtype: DType) -> Operator:
+        if dtype == self.dtype:
+            return self
+        return self.with_values(self.backend.cast(self.values, dtype))
 
     def magnitude(self) -> np.ndarray:
         backend, count = self.backend, self.values.shape[0]

@@ -21,8 +21,8 @@ _RUN = 4096
 # With up to this many columns in X, OpenBLAS is up to a quarter faster on the transposed
 # product, unless A is float32 in C order.
 _THIN = 64
-# Entries from which a cast is worth splitting over threads.
-_THREADED_CAST = 2**22
+# Entries that one step of a fold adds up, which stay in cache until they are cast.
+_FOLDED_AT_ONCE = 2**16
 
 
 class NumPyBackend(Backend):
@@ -44,25 +44,18 @@ class NumPyBackend(Backend):
     def cast(self, x: Array, dtype: DType) -> Array:
         return x if x.dtype == dtype else x.astype(dtype)
 
-    def cast_large(self, x: Array, dtype: DType) -> Array:
-        if x.size < _THREADED_CAST:
-            return self.cast(x, dtype)
-        result, axis = np.empty_like(x, dtype), int(np.argmax(np.abs(x.strides)))
+    def own_threads(self) -> int:
+        return thread_limit()
 
-        def copy(pair: tuple[Array, Array]) -> None:
-            with self.scope():
-                pair[0][...] = pair[1]
-
-        pieces = (np.array_split(array, thread_limit(), axis) for array in (result, x))
-        map_threads(copy, list(zip(*pieces, strict=True)))
-        return result
+    def difference(self, x: Array, y: Array, dtype: DType) -> Array:
+        return np.subtract(x, y, out=np.empty_like(x, dtype))
 
     def take(self, x: Array, index: Array, axis: int) -> Array:
         # `np.take` first copies an array that is not in C order.
         return x[:, index] if axis else x[index]
 
     def from_host(self, x: Array, dtype: DType | None = None) -> Array:
-        return np.asarray(x, dtype=dtype)
+        return np.asarray(x, dtype=dtype, order="C")
 
     def is_packed(self, x: Array) -> bool:
         return bool(x.flags.aligned) and has_blas_strides(x.shape, x.strides, x.itemsize)
@@ -75,6 +68,32 @@ class NumPyBackend(Backend):
 
     def product_into(self, target: Array, left: Array, right: Array) -> Array:
         return np.matmul(left, right, out=target)
+
+    def fold(self, A: Array, signs: Array, dtype: DType) -> Array:
+        (m, n), length = A.shape[-2:], signs.shape[1]
+        whole = m // length
+        runs = A[..., : whole * length, :].reshape(*A.shape[:-2], whole, length, n)
+        rest, signs = (
+            A[..., whole * length :, :],
+            signs.astype(self.real(self.working_dtype(A.dtype))),
+        )
+        total = np.empty_like(runs[..., 0, :, :], dtype)
+        by_rows = abs(A.strides[-2]) >= abs(A.strides[-1])
+        lines, across = (length, n) if by_rows else (n, length)
+        step, threads = max(_FOLDED_AT_ONCE // across, 1), thread_limit()
+
+        def add_up(thread: int) -> None:
+            with self.scope():
+                for start in range(thread * step, lines, threads * step):
+                    span = slice(start, start + step)
+                    i, j = (span, slice(None)) if by_rows else (slice(None), span)
+                    part = np.einsum("gi,...gij->...ij", signs[:-1, i], runs[..., i, j])
+                    last = rest[..., i, j]
+                    part[..., : last.shape[-2], :] += last * signs[-1, i][: last.shape[-2], None]
+                    total[..., i, j] = part
+
+        map_threads(add_up, range(threads))
+        return total
 
     def column_energy(self, x: Array) -> Array:
         if self.is_complex(x.dtype):
@@ -115,6 +134,11 @@ class NumPyBackend(Backend):
         bottom = inverse[..., half:, half:] = self.invert_upper(R[..., half:, half:])
         inverse[..., :half, half:] = -top @ R[..., :half, half:] @ bottom
         return inverse
+
+    def divide_upper(self, Y: Array, R: Array) -> Array:
+        # NumPy has no triangular solve. The inverse is as good if R is well-conditioned or
+        # more precise than Y, and callers on the host see to that.
+        return self.cast(self.matmul(self.cast(Y, R.dtype), self.invert_upper(R)), Y.dtype)
 
     def triangular_factor(self, Y: Array) -> Array:
         return np.linalg.qr(Y, mode="r")

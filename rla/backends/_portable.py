@@ -5,7 +5,7 @@ The other backends subclass this one and override what their library does better
 
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import array_api_compat as compat
@@ -15,6 +15,12 @@ from rla._support.common import Array, DType, TooLargeError
 
 # Asking for the machine's memory costs a system call, so small requests skip it.
 _ALWAYS_FITS = 2**28
+# On a device a tile only bounds memory.
+_DEVICE_TILE = 2**26
+# What it costs to stop and look at small results, in operations of a large product. On the
+# host that is the interpreter's time; a device, which is far faster, also stands idle.
+_HOST_LATENCY = 3e7
+_DEVICE_LATENCY = 2e10
 
 
 class Backend:
@@ -38,6 +44,29 @@ class Backend:
         # Guards let a fast path overflow and then look at the result.
         return np.errstate(all="ignore")
 
+    # Host or device
+
+    @property
+    def can_peek(self) -> bool:
+        """Whether a guard may read a value at every step. On a device that is a wait."""
+        return self.on_host
+
+    @property
+    def latency(self) -> float:
+        return _HOST_LATENCY if self.on_host else _DEVICE_LATENCY
+
+    def surely(self, flags: Array) -> bool:
+        """Tell whether all flags are true, or say no if finding out would wait for the device."""
+        return self.can_peek and bool(self.xp.all(flags))
+
+    def tile_bytes(self, in_cache: int) -> int:
+        """Return the size of a tile, given the size that suits a CPU's cache."""
+        return in_cache if self.on_host else _DEVICE_TILE
+
+    def own_threads(self) -> int:
+        """Return how many threads of ours should share out tiles. Most libraries have their own."""
+        return 1
+
     # Precision
 
     def is_complex(self, dtype: DType) -> bool:
@@ -51,6 +80,10 @@ class Backend:
         if not self.has_double:
             return self.single(dtype)
         return self.xp.complex128 if self.is_complex(dtype) else self.xp.float64
+
+    def precisions(self, dtype: DType) -> list[DType]:
+        """Return the dtypes of this kind that the device computes in, coarsest first."""
+        return [self.single(dtype), self.double(dtype)][: 1 + self.has_double]
 
     def real(self, dtype: DType) -> DType:
         return self.xp.float32 if dtype == self.single(dtype) else self.xp.float64
@@ -75,9 +108,9 @@ class Backend:
     def cast(self, x: Array, dtype: DType) -> Array:
         return x if x.dtype == dtype else self.xp.astype(x, dtype)
 
-    def cast_large(self, x: Array, dtype: DType) -> Array:
-        """Return `cast` of a whole input matrix, on all the cores allowed."""
-        return self.cast(x, dtype)
+    def difference(self, x: Array, y: Array, dtype: DType) -> Array:
+        """Return ``x − y``, rounded to `dtype` only afterwards."""
+        return self.cast(x - y, dtype)
 
     # Making and moving arrays
 
@@ -103,6 +136,17 @@ class Backend:
             default = self.xp.__array_namespace_info__().default_device()
             return np.asarray(compat.to_device(x, default))
 
+    def all_to_host(self, arrays: Sequence[Array]) -> list[np.ndarray]:
+        """Return small arrays on the host, after a single wait. They may come back promoted."""
+        if self.on_host:
+            return [self.to_host(x) for x in arrays]
+        flat = self.to_host(self.xp.concat([self.xp.reshape(x, (-1,)) for x in arrays]))
+        ends = np.cumsum([math.prod(x.shape) for x in arrays])
+        return [
+            flat[end - math.prod(x.shape) : end].reshape(x.shape)
+            for x, end in zip(arrays, ends, strict=True)
+        ]
+
     def take(self, x: Array, index: Array, axis: int) -> Array:
         """Return chosen rows or columns of a matrix."""
         return self.xp.take(x, index, axis=axis)
@@ -110,9 +154,11 @@ class Backend:
     def put_rows(self, target: Array, rows: slice, values: Array) -> Array:
         """Return `target` with some rows replaced, in place where arrays are mutable."""
         if compat.is_writeable_array(target):
-            target[rows, ...] = values
+            target[..., rows, :] = values
             return target
-        return self.xp.concat([target[: rows.start, ...], values, target[rows.stop :, ...]])
+        return self.xp.concat(
+            [target[..., : rows.start, :], values, target[..., rows.stop :, :]], axis=-2
+        )
 
     def is_packed(self, x: Array) -> bool:
         """Tell whether a product can read `x` without first copying it."""
@@ -171,6 +217,20 @@ class Backend:
         Y = self.cast(Y, dtype)
         return self.conj(Y).mT @ Y
 
+    def fold(self, A: Array, signs: Array, dtype: DType) -> Array:
+        """Cut A's rows into runs as long as the rows of `signs`, and add the runs up, signed."""
+        (m, n), length = A.shape[-2:], signs.shape[1]
+        total = self.zeros((*A.shape[:-2], length, n), self.working_dtype(A.dtype))
+        for run, start in enumerate(range(0, m, length)):
+            rows = self.cast(A[..., start : min(start + length, m), :], total.dtype)
+            total = self.add_rows(total, rows, signs[run, : rows.shape[-2], None])
+        return self.cast(total, dtype)
+
+    def add_rows(self, total: Array, rows: Array, weights: Array) -> Array:
+        """Return `total` with weighted rows added to its first ones, in place if possible."""
+        top = slice(0, rows.shape[-2])
+        return self.put_rows(total, top, total[..., top, :] + rows * weights)
+
     def column_energy(self, x: Array) -> Array:
         """Return the sum of squared magnitudes in each column."""
         squares = self.xp.abs(x) ** 2 if self.is_complex(x.dtype) else x * x
@@ -217,6 +277,13 @@ class Backend:
             return self.xp.linalg.inv(R)
         except np.linalg.LinAlgError:
             return R * math.nan
+
+    def divide_upper(self, Y: Array, R: Array) -> Array:
+        """Return Q with ``Q R = Y`` to rounding, for upper triangular R. NaN passes through."""
+        try:
+            return self.solve(self.cast(R, Y.dtype).mT, Y.mT).mT
+        except np.linalg.LinAlgError:
+            return Y * math.nan
 
     def solve(self, H: Array, B: Array) -> Array:
         return self.xp.linalg.solve(H, B)

@@ -11,6 +11,8 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _SPLITTING = threading.Lock()
+# The limit that a thread found before it took the cores from BLAS.
+_TAKEN = threading.local()
 
 
 @functools.cache
@@ -21,8 +23,24 @@ def _blas_libraries() -> Any:
 
 
 def thread_limit() -> int:
-    """Return the threads that BLAS may use now, which is where users set their limit."""
-    return min((library.num_threads or 1 for library in _blas_libraries()), default=1)
+    """Return the threads that this one may use. Users set their limit on BLAS."""
+    taken: int = getattr(_TAKEN, "count", 0)
+    return taken or min((library.num_threads or 1 for library in _blas_libraries()), default=1)
+
+
+@contextlib.contextmanager
+def cores_taken() -> Iterator[None]:
+    """Hold BLAS to one thread, and leave its cores to `map_threads`.
+
+    After a product, BLAS's idle threads spin for a while and would halve the speed of ours.
+    """
+    before = getattr(_TAKEN, "count", 0)
+    _TAKEN.count = thread_limit()
+    try:
+        with threads_split(_TAKEN.count):
+            yield
+    finally:
+        _TAKEN.count = before
 
 
 @contextlib.contextmanager

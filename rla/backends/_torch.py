@@ -124,6 +124,10 @@ class TorchBackend(Backend):
     def product_into(self, target: Array, left: Array, right: Array) -> Array:
         return target.addmm_(left, right, beta=0)
 
+    def add_rows(self, total: Array, rows: Array, weights: Array) -> Array:
+        total[..., : rows.shape[-2], :].addcmul_(rows, weights.to(total.dtype))
+        return total
+
     def clamp(self, x: Array, limit: float) -> Array:
         return super().clamp(x, limit) if x.is_complex() else x.clamp(-limit, limit)
 
@@ -143,6 +147,9 @@ class TorchBackend(Backend):
     def invert_upper(self, R: Array) -> Array:
         identity = torch.eye(R.shape[-1], dtype=R.dtype, device=self.device)
         return torch.linalg.solve_triangular(R, identity, upper=True)
+
+    def divide_upper(self, Y: Array, R: Array) -> Array:
+        return torch.linalg.solve_triangular(R.to(Y.dtype), Y, upper=True, left=False)
 
     def solve(self, H: Array, B: Array) -> Array:
         return self._factor(torch.linalg.solve_ex, H, B)[0]

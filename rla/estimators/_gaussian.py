@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rla._operators.base import LARGE_TILE, Operator
+from rla._operators.base import Operator
+from rla._operators.tiles import LARGE_TILE
 
 
 class Gaussian(NamedTuple):

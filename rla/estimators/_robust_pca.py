@@ -7,7 +7,7 @@ from sklearn.utils import assert_all_finite
 
 from rla._decompositions.robust import rrpca
 from rla._inputs.opening import opened
-from rla._operators.base import LARGE_TILE
+from rla._operators.tiles import LARGE_TILE
 from rla._support import checks
 from rla._support.common import Array
 from rla.estimators import _parameters

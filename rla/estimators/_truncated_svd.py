@@ -14,9 +14,6 @@ from rla._support.common import Array
 from rla.estimators import _parameters
 from rla.estimators._base import Projection, product
 
-# Three block Krylov steps gain about as much as five of scikit-learn's power iterations.
-_KRYLOV_STEPS, _POWER_STEPS = 3, 5
-
 
 class TruncatedSVD(Projection):
     """Projection on the leading right singular vectors, in place of scikit-learn's.
@@ -31,7 +28,7 @@ class TruncatedSVD(Projection):
     algorithm : {"randomized", "arpack"}, default "randomized"
         "arpack" is exact on tiny data, and otherwise iterates to convergence.
     n_iter : int, default 5
-        The power iterations. On large data, fewer block Krylov steps stand in for them.
+        The power iterations, `q` in `rla.rsvd`.
     n_oversamples : int, default 10
         `p` in `rla.rsvd`.
     power_iteration_normalizer : "auto"
@@ -129,7 +126,7 @@ class TruncatedSVD(Projection):
             # A sketch as wide as the matrix is its exact SVD.
             k = rank if isinstance(wanted, float) else min(wanted, rank)
             return {"k": k, "p": rank, "q": 0, "rng": rng}
-        q = "auto" if self.algorithm == "arpack" else self._iterations(X)
+        q = "auto" if self.algorithm == "arpack" else self.n_iter
         options = {"p": self.n_oversamples, "q": q, "rng": rng}
         if isinstance(wanted, int):
             return {"k": min(wanted, rank), **options}
@@ -139,8 +136,3 @@ class TruncatedSVD(Projection):
             return {"k": 1, **options}
         energy = scatter + moments.n_rows * np.sum(moments.mean**2)
         return {"tol": math.sqrt((1 - wanted) * scatter / energy), **options}
-
-    def _iterations(self, X: Any) -> int:
-        if self.n_iter <= _KRYLOV_STEPS or _parameters.is_small(X):
-            return self.n_iter
-        return math.ceil(self.n_iter * _KRYLOV_STEPS / _POWER_STEPS)

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import rla
-from rla._engine.costs import Route
+from rla._engine.routes import Route
 from rla._kernels.pivoted_qr import pivoted_qr
 from tests import matrices
 from tests.devices import simulated_torch
@@ -152,7 +152,7 @@ def test_nothing_larger_than_a_sketch_leaves_or_reaches_the_device(simulator, na
 def test_cache_blocking_and_threads_are_off(simulator, monkeypatch, name):
     # Work in cache-sized tiles would take more operations on a larger matrix.
     monkeypatch.setattr(threading.Thread, "start", lambda _: pytest.fail("A thread started."))
-    monkeypatch.setattr("rla._engine.costs.routes", lambda *_: [Route("subspace")])  # At any size.
+    monkeypatch.setattr("rla._engine.search.routes", lambda A, *_: [Route("scheme", A.dtype)])
     counts = []
     for n in (700, 1400):
         A = to_device(hermitian(n)).half()

@@ -1,0 +1,141 @@
+"""The safe route: a QB factorisation that grows block by block, and never squares A."""
+
+import functools
+import math
+
+import numpy as np
+
+from rla._engine import costs
+from rla._engine.exact import FullSVD
+from rla._engine.space import GrowingSpace, Space
+from rla._kernels.basics import (
+    adjoint,
+    column_norms,
+    combine,
+    cross,
+    in_double,
+    norm,
+    or_one,
+    side_by_side,
+)
+from rla._kernels.qr import extend_basis, is_small, orthonormalize, recondition
+from rla._kernels.svd import Triplets, right_singular_pairs, svd_of_nearly_orthogonal, thin_svd
+from rla._operators.base import Operator
+from rla._support.common import Array
+
+
+class Bidiagonal(GrowingSpace):
+    """An orthonormal basis Q of ``A @ X``, and ``Z = Aᴴ Q``, which is the paper's Bᴴ.
+
+    Multiplying each new block of Z in turn is block Lanczos bidiagonalisation. The first k
+    vectors are right to rounding, and the others as far as that costs nothing.
+    """
+
+    projects = False
+
+    def __init__(self, A: Operator, X: Array, k: int, most: float | None = None) -> None:
+        self.A, self._k, self._most = A, k, most or costs.widest_bidiagonal_space(A)
+        self._set(orthonormalize(A @ X))
+
+    def _set(self, Q: Array) -> None:
+        self.Q, self.Z = Q, self.A.H @ Q
+        self._changed(int(Q.shape[-1]))
+
+    def _changed(self, block: int) -> None:
+        self.width, self.block, self.spent = int(self.Q.shape[-1]), block, self.spent + block
+        self.step_cost = 2 * self.A.product_cost(block)
+        for name in ("_pairs", "_ahead", "values", "residuals"):
+            vars(self).pop(name, None)
+
+    @functools.cached_property
+    def _pairs(self) -> tuple[Array, Array]:
+        # Turning the vectors by this angle moves the values by less than a rounding.
+        angle = math.sqrt(self.A.backend.eps(self.A.dtype)) / 10
+        # The first value left out must be sound too, or what is left out is not least.
+        return right_singular_pairs(self.Z, min(self._k + 1, self.width), angle)
+
+    @functools.cached_property
+    def _ahead(self) -> tuple[Array, Array, Array]:
+        """The first half of the next step: its X, ``A @ X``, and the columns that adds to Q."""
+        X = recondition(self.Z[..., -self.block :])
+        Y = self.A @ X
+        return X, Y, extend_basis(self.Q, Y)
+
+    @functools.cached_property
+    def values(self) -> np.ndarray:
+        return in_double(self.A.backend.to_host(self._pairs[0]))
+
+    @functools.cached_property
+    def residuals(self) -> np.ndarray:
+        if self.width + self.block > min(self.A.shape):
+            return np.ones_like(self.values)
+        # A v − σ u is the part of A v outside Q, and only Z's last block has such a part.
+        (X, Y, new), (S, C), backend = self._ahead, self._pairs, self.A.backend
+        last = cross(X, self.Z[..., -self.block :])
+        outside = combine(
+            cross(new, Y), combine(last, C[..., -self.block :, :] / or_one(S)[..., None, :])
+        )
+        return in_double(backend.to_host(column_norms(outside))) / or_one(self.values)
+
+    @property
+    def energy(self) -> float:
+        return norm(self.Z) ** 2
+
+    def grow(self, fresh: Array | None = None) -> Space:
+        count = self.block + (0 if fresh is None else fresh.shape[-1])
+        if self.width + count > self._most:
+            return FullSVD(self.A)
+        if fresh is None:
+            return self.add(self._ahead[2])
+        X = side_by_side(recondition(self.Z[..., -self.block :]), fresh)
+        return self.add(extend_basis(self.Q, self.A @ X))
+
+    def add(self, new: Array) -> Space:
+        """Add columns that extend the orthonormal basis."""
+        self.Q, self.Z = side_by_side(self.Q, new), side_by_side(self.Z, self.A.H @ new)
+        self._changed(int(new.shape[-1]))
+        return self
+
+    def restart(self, width: int) -> Space:
+        if self.width + self.block > min(self.A.shape):
+            return FullSVD(self.A)
+        ahead, C = self._ahead, self._pairs[1][..., :width]
+        self.Q, self.Z, self.width = combine(self.Q, C), combine(self.Z, C), width
+        return self.add(ahead[2])
+
+    def anew(self, X: Array) -> Space:
+        return type(self)(self.A, self.A.backend.cast(X, self.A.dtype), self._k)
+
+    def vectors(self, count: int) -> Array:
+        S, C = self._pairs
+        return combine(self.Z, C[..., :count] / or_one(S[..., None, :count]))
+
+    def sketch(self, count: int) -> Array:
+        return adjoint(
+            self.Z if count == self.width else combine(self.Z, self._pairs[1][..., :count])
+        )
+
+    def factors(self, count: int) -> tuple[Array, Array]:
+        C = self._pairs[1][..., :count]
+        return combine(self.Q, C), combine(self.Z, C)
+
+    def triplets(self, count: int) -> Triplets:
+        if count == self.width or is_small(self.Z):
+            V, S, W = thin_svd(self.Z, count)
+            return Triplets(combine(self.Q, W), S, V)
+        C = self._pairs[1][..., :count]
+        V, S, W = svd_of_nearly_orthogonal(combine(self.Z, C))
+        return Triplets(combine(self.Q, combine(C, W)), S, V)
+
+
+class SubspaceIteration(Bidiagonal):
+    """The paper's iteration, left open-ended: each step keeps its own block and no other."""
+
+    def grow(self, fresh: Array | None = None) -> Space:
+        if 2 * self.block + (0 if fresh is None else fresh.shape[-1]) > min(self.A.shape):
+            return FullSVD(self.A)
+        if fresh is None:
+            self._set(orthonormalize(self._ahead[1]))
+        else:
+            self._set(orthonormalize(self.A @ side_by_side(recondition(self.Z), fresh)))
+        return self

@@ -1,0 +1,64 @@
+"""When a search stops, and how much rounding it can bear."""
+
+import abc
+import math
+from typing import Any
+
+import numpy as np
+
+from rla._engine.settings import Settings
+from rla._engine.space import SOUND, Space
+from rla._operators.base import Operator
+
+# A space is cut back to half when it is this many sketches wide, and this many columns more.
+_MOST_SKETCHES = 6
+_MOST_SPARE_COLUMNS = 128
+
+
+class Goal(abc.ABC):
+    """What a caller wants of a space. The attributes are its plan, for choosing a route."""
+
+    #: The columns in a block, and the blocks that the search is likely to take.
+    block: int
+    blocks: float
+    #: The products with A that the caller makes once it has the right vectors.
+    finish = 1
+    #: No coarser rounding of AᴴA stands a chance.
+    coarsest = math.inf
+    #: A fold of the rows would be a good enough start to save a block.
+    takes_a_fold = False
+    #: The search did start from one.
+    is_folded = False
+    #: The answer must be right for the entries as stored, however widely their sizes range.
+    is_a_promise = False
+
+    def __init__(self, A: Operator, k: int, settings: Settings) -> None:
+        self.A, self.k, self.settings = A, k, settings
+
+    def first_width(self, known: int) -> int:
+        """Return the columns to start with, if so many vectors are known."""
+        return min(min(known, self.k) + self.block, *self.A.shape)
+
+    @abc.abstractmethod
+    def is_met(self, space: Any) -> bool:
+        """Tell whether a growing space is good enough, or as good as its rounding allows."""
+
+    def advance(self, space: Any) -> Space:
+        """Return the space after its next step."""
+        most = _MOST_SKETCHES * self.settings.width(self.A, self.k) + _MOST_SPARE_COLUMNS
+        if space.width + space.block > max(most, 4 * space.block):
+            return space.restart(space.width // 2)
+        return space.grow()
+
+    @abc.abstractmethod
+    def bearable(self, space: Space) -> np.ndarray | float:
+        """Return the rounding that each wanted vector may have without harm to the goal."""
+
+    def rank(self, space: Space) -> int:
+        """Return how many of the space's vectors are wanted."""
+        return self.k
+
+    def trusts(self, space: Space) -> bool:
+        """The precision rule: a shortcut counts only if its rounding goes unnoticed."""
+        rounding = space.rounding[..., : self.rank(space)]
+        return bool(np.all(rounding <= np.minimum(self.bearable(space), SOUND)))

@@ -1,0 +1,159 @@
+"""Block Lanczos on a Hermitian operator H, which is all that the iteration sees of it."""
+
+import abc
+from collections.abc import Callable
+
+import numpy as np
+
+from rla._engine.space import GrowingSpace, Space
+from rla._kernels.basics import adjoint, combine, in_double, or_one, require_finite, side_by_side
+from rla._kernels.gram_schmidt import first_round, orthonormal, second_round
+from rla._operators.base import Operator
+from rla._support.common import Array, DType
+
+
+class Lanczos(GrowingSpace):
+    """An orthonormal basis X and the block P that comes next, with ``H X = [X P] K``.
+
+    K is small, and all that is decided comes from it. It is kept on the host, where its
+    pieces are fetched only when it is read, so a run of steps never waits for a device.
+    """
+
+    def __init__(
+        self, A: Operator, times: Callable[[Array], Array], X: Array, most: int, checked: bool
+    ) -> None:
+        backend = A.backend
+        self.A, self._times, self._most, self._checked = A, times, most, checked
+        self.width, self._dtype = 0, X.dtype
+        X = orthonormal(X, checked=checked)
+        self._next = backend.xp.broadcast_to(X, (*A.batch, *X.shape[-2:]))
+        self._rows = backend.zeros((*A.batch, 3 * X.shape[-1], X.shape[-2]), X.dtype)
+        #: The first column of X whose image has a part in P.
+        self._coupled = 0
+        #: What H is divided by, to keep every block in range.
+        self._unit: Array = None
+        self._K = np.zeros((*A.batch, X.shape[-1], 0))
+        self._unread: list[tuple[int, list[Array]]] = []
+        self._step(self.block)
+
+    @property
+    def block(self) -> int:  # type: ignore[override]
+        return int(self._next.shape[-1])
+
+    @property
+    def dtype(self) -> DType:
+        return self._dtype
+
+    @abc.abstractmethod
+    def _solved(self) -> Space:
+        """Return the complete space, by a direct method."""
+
+    def grow(self, fresh: Array | None = None) -> Space:
+        block = self.block + (0 if fresh is None else fresh.shape[-1])
+        if self.width + block > min(self._most, self._next.shape[-2] - block):
+            return self._solved()
+        if fresh is not None:
+            fresh = self.A.backend.cast(fresh, self._dtype)
+            for earlier in (self._basis(), self._next):
+                fresh = first_round(earlier, fresh, checked=self._checked)[1]
+            self._next = side_by_side(self._next, fresh)
+        self._step(block)
+        return self
+
+    def _step(self, count: int) -> None:
+        """Move the first `count` columns of P into X, and extend P by what H makes of them."""
+        backend, old, checked = self.A.backend, self.width, self._checked
+        P, corrections = self._next, []
+        if old:  # The second round of Gram–Schmidt was put off: the last block never needs it.
+            overlap, P, R = second_round(self._basis(), P, checked=checked)
+            corrections = [overlap, R]
+        self._append(P)
+        image = self._times(P[..., :count])
+        if self._unit is None:
+            self._unit = or_one(backend.peak(image))
+        # In exact arithmetic the image has no part along the columns before `_coupled`.
+        recent = self._rows[..., self._coupled : old + P.shape[-1], :].mT
+        C, new, N = first_round(recent, image / self._unit, checked=checked)
+        self._unread.append((self._coupled, [C, N, *corrections]))
+        if count == P.shape[-1]:
+            self._next, self._coupled = new, old
+        else:
+            self._next = side_by_side(P[..., count:], new)
+        self.width, self.spent = old + count, self.spent + count
+        for stale in ("_root", "_pairs"):
+            vars(self).pop(stale, None)
+
+    def _basis(self) -> Array:
+        return self._rows[..., : self.width, :].mT
+
+    def _append(self, P: Array) -> None:
+        backend, end = self.A.backend, self.width + P.shape[-1]
+        if end > self._rows.shape[-2]:
+            room = min(end + end // 2, P.shape[-2])
+            larger = backend.zeros((*self.A.batch, room, P.shape[-2]), P.dtype)
+            self._rows = backend.put_rows(larger, slice(0, self.width), self._basis().mT)
+        self._rows = backend.put_rows(self._rows, slice(self.width, end), P.mT)
+
+    def _projection(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return K, and the row of units that it is in."""
+        if self._unread:
+            pieces = [piece for _, step in self._unread for piece in step]
+            unit, *pieces = self.A.backend.all_to_host([self._unit, *pieces])
+            fetched = map(in_double, pieces)
+            for coupled, step in self._unread:
+                self._K = _extended(self._K, coupled, *(next(fetched) for _ in step))
+            self._unread, self._host_unit = [], in_double(unit[..., 0].real)
+            require_finite(self._K)
+        return self._K, self._host_unit
+
+    def _combined(self, C: np.ndarray) -> Array:
+        """Return ``[X P] @ C``."""
+        C = self.A.backend.from_host(C, self._dtype)
+        V = combine(self._basis(), C[..., : self.width, :])
+        return V if C.shape[-2] == self.width else V + combine(self._next, C[..., self.width :, :])
+
+    def _turn_next(self, G: np.ndarray) -> None:
+        """Replace P by ``P @ G``, for unitary G."""
+        K = self._projection()[0]
+        self._K = np.concat([K[..., : self.width, :], adjoint(G) @ K[..., self.width :, :]], -2)
+        self._next = combine(self._next, self.A.backend.from_host(G, self._dtype))
+
+    def restart(self, width: int) -> Space:
+        K = self._projection()[0]
+        values, C = (part[..., :width] for part in ritz_pairs(K))
+        self._rows = self.A.backend.put_rows(self._rows, slice(0, width), self._combined(C).mT)
+        self._K = np.concat([values[..., None] * np.eye(width), K[..., self.width :, :] @ C], -2)
+        self.width, self._coupled = width, 0
+        return self.grow()
+
+
+def _extended(
+    K: np.ndarray,
+    coupled: int,
+    C: np.ndarray,
+    N: np.ndarray,
+    overlap: np.ndarray | None = None,
+    R: np.ndarray | None = None,
+) -> np.ndarray:
+    """Return K after one step: P was ``X overlap + P R``, and the image is ``[X P] C + new N``."""
+    old, known = K.shape[-1], coupled + C.shape[-2]
+    new = np.zeros((*K.shape[:-2], known + N.shape[-2], old + C.shape[-1]), C.dtype)
+    if overlap is not None and R is not None:
+        outside = K[..., old:, :]
+        new[..., :old, :old] = K[..., :old, :] + overlap[..., : outside.shape[-2]] @ outside
+        new[..., old:known, :old] = R[..., : outside.shape[-2]] @ outside
+    new[..., coupled:known, old:], new[..., known:, old:] = C, N
+    return new
+
+
+def compression(K: np.ndarray) -> np.ndarray:
+    """Return ``Xᴴ H X``, made exactly Hermitian."""
+    T = K[..., : K.shape[-1], :]
+    return (T + adjoint(T)) / 2
+
+
+def ritz_pairs(K: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the eigenpairs of ``Xᴴ H X``, largest magnitude first."""
+    values, C = np.linalg.eigh(compression(K))
+    order = np.argsort(-np.abs(values), axis=-1, stable=True)
+    return np.take_along_axis(values, order, -1), np.take_along_axis(C, order[..., None, :], -1)

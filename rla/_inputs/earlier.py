@@ -1,0 +1,41 @@
+"""An earlier result, or its vectors, as the start of a search."""
+
+from typing import Any
+
+from rla._inputs.opening import on_device_of
+from rla._kernels.basics import adjoint, column_norms, or_one
+from rla._operators.base import Operator
+from rla._support.common import Array
+
+
+def start_vectors(A: Operator, init: Any) -> Array | None:
+    """Return the right vectors that `init` holds, as unit columns beside A."""
+    if init is None:
+        return None
+    backend, xp, n = A.backend, A.backend.xp, A.shape[1]
+    columns = getattr(init, "eigenvectors", getattr(init, "rotation", None))
+    vectors = getattr(init, "Vh", init) if columns is None else columns
+    if not (hasattr(vectors, "shape") or type(vectors) in (list, tuple)):
+        raise TypeError(
+            "init must be a result of rsvd, reigh or rpca, or an array like Vh, but got a "
+            f"{type(init).__name__}."
+        )
+    V = backend.detach(on_device_of(A, vectors, "init"))
+    shape = tuple(V.shape)
+    V = adjoint(V) if columns is None and V.ndim > 1 else V
+    if V.ndim < 2 or V.shape[-2] != n or V.shape[-1] == 0 or V.shape[:-2] not in ((), A.batch):
+        raise ValueError(
+            f"init must hold vectors of length {n}, one in each row as in Vh, but they have shape "
+            f"{shape}. Pass a result for a matrix with the columns of A."
+        )
+    if backend.is_complex(V.dtype) and not backend.is_complex(A.dtype):
+        raise TypeError("init is complex, but A is real. Pass its real part, or leave it out.")
+    V = backend.cast(V, backend.double(A.dtype))
+    if not backend.all_finite(V):
+        raise ValueError("init contains NaN or inf. Pass a finite result, or leave it out.")
+    names = getattr(init, "feature_names", None)
+    if names and A.column_names and set(names) == set(A.column_names):
+        position = {name: row for row, name in enumerate(names)}
+        V = V[[position[name] for name in A.column_names], :]
+    V = backend.cast(V / or_one(column_norms(V))[..., None, :], A.dtype)
+    return xp.broadcast_to(V, (*A.batch, *V.shape[-2:]))

@@ -5,10 +5,13 @@ import importlib
 import importlib.metadata
 import os
 import platform
+import re
+from pathlib import Path
 
 SUITES = {
     "svd": "svd.defaults",
     "near-optimal": "svd.near_optimal",
+    "converged": "converged.run",
     "sparse": "svd.sparse",
     "tensors": "tensors.run",
     "pca": "pca.run",
@@ -26,6 +29,14 @@ SUITES = {
 }
 
 
+def _processor() -> str:
+    described = Path("/proc/cpuinfo")
+    text = described.read_text() if described.exists() else ""
+    name = re.search(r"model name\s*: (.*)", text)
+    vectors = " (AVX-512)" if "avx512f" in text else " (AVX2)" if "avx2" in text else ""
+    return (name[1] if name else platform.machine()) + vectors
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("suites", nargs="*", help=", ".join(SUITES))
@@ -34,7 +45,7 @@ def main() -> None:
         parser.error(f"no suite named {', '.join(unknown)}; choose from {', '.join(SUITES)}")
     packages = ("numpy", "scipy", "torch", "scikit-learn", "dask")
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in packages)
-    print(f"{os.cpu_count()} {platform.machine()} cores; {versions}")
+    print(f"{os.cpu_count()} {_processor()} cores; {versions}")
     for name in chosen:
         module, function = SUITES[name].split(".")
         getattr(importlib.import_module(f"benchmarks.{module}"), function)()

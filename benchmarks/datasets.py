@@ -4,6 +4,7 @@ import functools
 import os
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -73,3 +74,23 @@ def sparse() -> scipy.sparse.csr_array:
     rng = np.random.default_rng(0)
     options = {"density": 0.05, "format": "csr", "rng": rng, "data_sampler": rng.standard_normal}
     return scipy.sparse.random_array((10_000, 5000), **options)
+
+
+def tf_idf(documents: int = 30_000, words: int = 20_000, topics: int = 200) -> Any:
+    """Return TF-IDF weights of made-up documents: Zipf's law, and two topics in each."""
+    from sklearn.feature_extraction.text import TfidfTransformer
+
+    rng = np.random.default_rng(0)
+
+    def ranked(count: int, power: float, offset: float, size: Any) -> np.ndarray:
+        weights = (np.arange(count) + offset) ** -power
+        return rng.choice(count, size, p=weights / weights.sum())
+
+    document = np.repeat(np.arange(documents), rng.lognormal(4.8, 0.7, documents).astype(int) + 5)
+    tokens = len(document)
+    word = ranked(words, 1, 3.0, tokens)
+    topic = ranked(topics, 0.7, 1.0, (documents, 2))[document, rng.integers(2, size=tokens)]
+    topical = rng.integers(words, size=(topics, words // 10))[topic, word % (words // 10)]
+    word = np.where(rng.random(tokens) < 0.3, topical, word)
+    counts = scipy.sparse.csr_array((np.ones(tokens), (document, word)), (documents, words))
+    return TfidfTransformer().fit_transform(counts)

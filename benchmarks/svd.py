@@ -110,12 +110,19 @@ def _at_defaults(A: Any, k: int, yardstick: Yardstick, names: list[str]) -> dict
         for name, run in runs.items()
     }
     peer = min((name for name in runs if name != "rla"), key=lambda name: runs[name].seconds)
+    if yardstick.excess(runs["rla"].result) > yardstick.excess(runs[peer].result):
+        cells["rla"] += f", less accurate than {peer}"
     return cells | {
         "floor": ms(race({"floor": _products_alone(A, k)})["floor"].seconds),
         "memory": " / ".join(f"{peak_megabytes(calls[name]):.0f}" for name in ("rla", peer)),
         "ratio": runs[peer].seconds / runs["rla"].seconds,
         "ratio to scikit-learn": runs["scikit-learn"].seconds / runs["rla"].seconds,
     }
+
+
+def _summaries(ratios: list[float]) -> None:
+    summary("Against the fastest peer", ratios)
+    summary("On the real matrices alone", ratios[: 2 if datasets.available() else 1])
 
 
 def defaults() -> None:
@@ -130,7 +137,7 @@ def defaults() -> None:
 
     title = "Defaults: ms (excess error); memory in MB of rla / the fastest peer"
     table(title, ["matrix", "k", *columns, "speed-up"], rows())
-    summary("Against the fastest peer", ratios)
+    _summaries(ratios)
 
 
 def sparse() -> None:
@@ -202,4 +209,4 @@ def near_optimal() -> None:
 
     title = "Within 0.1% of the optimum, each at its best settings: ms (excess error)"
     table(title, ["matrix", "k", "rla", "fastest peer", "speed-up"], rows())
-    summary("Against the fastest peer", ratios)
+    _summaries(ratios)

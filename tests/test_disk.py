@@ -171,4 +171,5 @@ def test_a_writable_file_is_only_read_and_progress_is_shown(tmp_path, capsys):
     np.save(tmp_path / "a.npy", A)
     rla.rpca(np.load(tmp_path / "a.npy", mmap_mode="r+"), 4, progress=True)
     assert np.array_equal(np.load(tmp_path / "a.npy"), A)
-    assert "5.00 passes" in capsys.readouterr().err
+    # The means, the Gram matrix and the scores.
+    assert "3.00 passes" in capsys.readouterr().err

@@ -34,7 +34,7 @@ class Bidiagonal(GrowingSpace):
     projects = False
 
     def __init__(self, A: Operator, X: Array, k: int, most: float | None = None) -> None:
-        self.A, self._k, self._most = A, k, most or costs.widest_bidiagonal_space(A)
+        self.A, self._k, self._most = A, k, most or costs.widest_bidiagonal_space(A.speed)
         self._set(orthonormalize(A @ X))
 
     def _set(self, Q: Array) -> None:
@@ -43,12 +43,12 @@ class Bidiagonal(GrowingSpace):
 
     def _changed(self, block: int) -> None:
         self.width, self.block, self.spent = int(self.Q.shape[-1]), block, self.spent + block
-        self.step_cost = 2 * self.A.product_cost(block)
-        for name in ("_pairs", "_ahead", "values", "residuals"):
+        self.step_cost = 2 * self.A.speed.product(block)
+        for name in ("_pairs", "_turn", "_ahead", "residuals"):
             vars(self).pop(name, None)
 
     @functools.cached_property
-    def _pairs(self) -> tuple[Array, Array]:
+    def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
         # Turning the vectors by this angle moves the values by less than a rounding.
         angle = math.sqrt(self.A.backend.eps(self.A.dtype)) / 10
         # The first value left out must be sound too, or what is left out is not least.
@@ -62,19 +62,24 @@ class Bidiagonal(GrowingSpace):
         return X, Y, extend_basis(self.Q, Y)
 
     @functools.cached_property
+    def _turn(self) -> tuple[Array, Array]:
+        """The same beside A, in one transfer. The values are a row, with ones for zeros."""
+        S, C = self._pairs
+        both = self.A.backend.from_host(np.concat([C, or_one(S)[..., None, :]], -2), self.A.dtype)
+        return both[..., -1:, :], both[..., :-1, :]
+
+    @property
     def values(self) -> np.ndarray:
-        return in_double(self.A.backend.to_host(self._pairs[0]))
+        return self._pairs[0]
 
     @functools.cached_property
     def residuals(self) -> np.ndarray:
         if self.width + self.block > min(self.A.shape):
             return np.ones_like(self.values)
         # A v − σ u is the part of A v outside Q, and only Z's last block has such a part.
-        (X, Y, new), (S, C), backend = self._ahead, self._pairs, self.A.backend
+        (X, Y, new), (S, C), backend = self._ahead, self._turn, self.A.backend
         last = cross(X, self.Z[..., -self.block :])
-        outside = combine(
-            cross(new, Y), combine(last, C[..., -self.block :, :] / or_one(S)[..., None, :])
-        )
+        outside = combine(cross(new, Y), combine(last, C[..., -self.block :, :] / S))
         return in_double(backend.to_host(column_norms(outside))) / or_one(self.values)
 
     @property
@@ -99,7 +104,7 @@ class Bidiagonal(GrowingSpace):
     def restart(self, width: int) -> Space:
         if self.width + self.block > min(self.A.shape):
             return FullSVD(self.A)
-        ahead, C = self._ahead, self._pairs[1][..., :width]
+        ahead, C = self._ahead, self._turn[1][..., :width]
         self.Q, self.Z, self.width = combine(self.Q, C), combine(self.Z, C), width
         return self.add(ahead[2])
 
@@ -107,23 +112,23 @@ class Bidiagonal(GrowingSpace):
         return type(self)(self.A, self.A.backend.cast(X, self.A.dtype), self._k)
 
     def vectors(self, count: int) -> Array:
-        S, C = self._pairs
-        return combine(self.Z, C[..., :count] / or_one(S[..., None, :count]))
+        S, C = self._turn
+        return combine(self.Z, C[..., :count] / S[..., :count])
 
     def sketch(self, count: int) -> Array:
         return adjoint(
-            self.Z if count == self.width else combine(self.Z, self._pairs[1][..., :count])
+            self.Z if count == self.width else combine(self.Z, self._turn[1][..., :count])
         )
 
     def factors(self, count: int) -> tuple[Array, Array]:
-        C = self._pairs[1][..., :count]
+        C = self._turn[1][..., :count]
         return combine(self.Q, C), combine(self.Z, C)
 
     def triplets(self, count: int) -> Triplets:
         if count == self.width or is_small(self.Z):
             V, S, W = thin_svd(self.Z, count)
             return Triplets(combine(self.Q, W), S, V)
-        C = self._pairs[1][..., :count]
+        C = self._turn[1][..., :count]
         V, S, W = svd_of_nearly_orthogonal(combine(self.Z, C))
         return Triplets(combine(self.Q, combine(C, W)), S, V)
 

@@ -42,7 +42,7 @@ class Convergence(Goal):
     def is_met(self, space: Any) -> bool:
         if space.width < self._sketch:
             return False
-        shortfall = self._shortfall(space)
+        shortfall = self._shortfalls(space).max()
         if shortfall <= 1:
             return not self._may_have_more_copies(space)
         if space.spent < MAX_ITERATIONS * self._sketch:
@@ -55,10 +55,13 @@ class Convergence(Goal):
         return True
 
     def advance(self, space: Any) -> Space:
-        if space.width >= self._sketch and self._shortfall(space) <= 1:
+        if space.width < self._sketch:
+            return space.grow()
+        unsettled = int(np.count_nonzero(self._shortfalls(space) > 1))
+        if not unsettled:
             self.block = self._sketch
             return space.anew(written_out(self.settings.test_matrix(self.A, self.block)))
-        for _ in range(costs.steps_between_looks(space, self.k)):
+        for _ in range(costs.steps_between_looks(space, unsettled)):
             if not space.is_complete:
                 space = super().advance(space)
         return space
@@ -75,28 +78,24 @@ class Convergence(Goal):
         finest = self.A.precisions()[-1]
         return _ROUNDINGS * self.A.backend.eps(finest) * np.abs(space.values[..., :1])
 
-    def _shortfall(self, space: Space) -> float:
-        """Return the worst residual over what it may be: at most 1 when all have settled."""
-        values, k = space.values, self.k
-        residuals, rounding = space.residuals, space.rounding
-        allowed = self.bearable(space)
-        # The two kinds of error are independent. Where rounding alone is too much, stop at that.
-        allowed = np.where(
-            rounding[..., :k] < allowed,
-            np.sqrt(np.abs(allowed**2 - rounding[..., :k] ** 2)).clip(allowed / 4),
-            rounding[..., :k],
-        )
-        worst = np.max(np.nan_to_num(residuals[..., :k] / allowed))
-        last, rest = np.abs(values[..., k - 1 : k]), values[..., k:]
-        misses = np.where(residuals > rounding, residuals * np.abs(values), 0)[..., k:]
+    def _shortfalls(self, space: Space) -> np.ndarray:
+        """Return each residual over what it may be, at its worst over a batch."""
+        k, residuals, rounding = self.k, space.residuals, space.rounding
+        # The two errors are independent. Where rounding alone is too much, stop on reaching it.
+        allowed, unseen = self.bearable(space), rounding[..., :k]
+        allowed = np.where(unseen < allowed, np.sqrt(np.abs(allowed**2 - unseen**2)), unseen)
+        ratios = [residuals[..., :k] / allowed]
+        last, rest = np.abs(space.values[..., k - 1 : k]), space.values[..., k:]
+        misses = np.where(space.gains > rounding, space.gains * np.abs(space.values), 0)[..., k:]
+        least = np.maximum(_VALUE_TOLERANCE * last, self._zero(space))
         for end in (1, -1)[: 1 + space.is_signed]:
             rival = np.argmax(end * rest, axis=-1, keepdims=True)
             gap = last - end * np.take_along_axis(rest, rival, -1)
-            room = np.maximum(
-                np.maximum(_RIVAL_RESIDUAL * gap, _VALUE_TOLERANCE * last), self._zero(space)
+            ratios.append(
+                np.take_along_axis(misses, rival, -1) / np.maximum(_RIVAL_RESIDUAL * gap, least)
             )
-            worst = max(worst, np.max(np.nan_to_num(np.take_along_axis(misses, rival, -1) / room)))
-        return float(worst)
+        shortfalls = np.nan_to_num(np.concat(ratios, axis=-1))
+        return shortfalls.reshape(-1, shortfalls.shape[-1]).max(axis=0)
 
     def _may_have_more_copies(self, space: Space) -> bool:
         """Tell whether a value fills a block. A Krylov space finds no more copies than that."""

@@ -3,39 +3,71 @@
 Costs are in single-precision operations of a large product, as in `_operators.speeds`.
 """
 
+import functools
 import math
-from typing import Any
+from typing import Literal, NamedTuple
 
-from rla._engine.exact import goes_by_tiles
+from rla._engine.space import GrowingSpace
 from rla._operators.base import Operator
-from rla._support.common import DType
+from rla._operators.speeds import Speed
 
-#: After one shortcut has failed, another is tried only at this share of the safe route's cost.
-SECOND_TRY_SHARE = 0.7
+#: From this many passes, converting the whole matrix once beats converting tiles.
+MANY_PASSES = 6
 #: Past this share of the short side, a direct decomposition is cheaper than growing on.
 DIRECT_FROM = 0.8
 # The same where the direct one is the Gram matrix's, and where it is an SVD that goes by
 # tiles, since growing on would then take more memory too.
 _GRAM_FROM = 0.5
 _BY_TILES_FROM = 0.25
+# Past this many iterations a Krylov space gains so much that it is worth its cost regardless.
+_MOST_PLAIN_ITERATIONS = 2
+# After one shortcut has failed, another is tried only at this share of the safe route's cost.
+_SECOND_TRY_SHARE = 0.7
 # Under this many entries single precision saves too little to be worth its rounding.
 _FEWEST_LOWERED = 2**18
 # The Gram matrix and its workspace may be this share of the input, or this many sketches.
 _GRAM_SHARE = 0.5
 _GRAM_SKETCHES = 6
-# BLAS multiplies columns this many at a time, and a few more than k + p gain much.
+# BLAS multiplies columns this many at a time. A few past k + p show how the spectrum goes on.
 _COLUMNS_AT_ONCE = 8
 _LEAST_WIDENING = 2
+# Under this many entries the small factorisations set the time, and every column counts.
+_FEWEST_WIDENED = 2**16
 # A fold has this many rows for each column of the block. With fewer than the first its
 # vectors are too rough to save a block, and more than the second gain nothing.
 _FOLD_ROWS = (12, 40)
 _LEAST_FOLDING = 4
+# It pays once a pass takes this many times the latency, and then saves this share of a pass.
+_FOLD_FROM = 24
+_FOLD_SAVES = 0.6
 # Narrow blocks converge in the fewest columns, and this many still multiply at a fair speed.
 _NARROWEST_BLOCK = 16
 # A look at the residuals should take no more than this share of the steps before it, and
 # those should not widen the space by more than this share.
-_LOOK_SHARE = 1 / 3
+_LOOK_SHARE = 1 / 2
 _OVERSHOOT = 1 / 8
+# Each value that has yet to settle usually takes at least this many more columns.
+_COLUMNS_PER_VALUE = 2.3
+# Cost of the interpreter in one orthonormalisation.
+_CALL = 3e7
+
+Way = Literal["lanczos", "lanczos on gram", "gram", "bidiagonal", "scheme", "svd"]
+Precision = Literal["single", "double"]
+
+
+class Plan(NamedTuple):
+    """What a search is likely to take."""
+
+    k: int
+    block: int
+    blocks: float
+    #: The products with A that follow it.
+    finish: int = 1
+    #: Its budget, if it has one.
+    q: int | None = None
+
+
+# Sizes
 
 
 def rounded_up(columns: float) -> int:
@@ -44,13 +76,15 @@ def rounded_up(columns: float) -> int:
 
 def widened(A: Operator, width: int) -> int:
     """Return the columns that ``method="auto"`` carries for a sketch of `width`."""
+    if math.prod(A.batch + A.shape) < _FEWEST_WIDENED:
+        return width
     return min(rounded_up(width + _LEAST_WIDENING), *A.shape)
 
 
 def narrow_block(A: Operator, width: int) -> int:
     """Return the block with which to converge: wider, the more a pass costs in itself."""
-    reading = A.product_cost(0) / (A.product_cost(1) - A.product_cost(0) or 1)
-    wanted = max(_NARROWEST_BLOCK, min(reading, 2 * width), min(width / 4, 2 * reading))
+    reading = A.speed.reading
+    wanted = max(_NARROWEST_BLOCK, min(reading, 2 * width), min(width / 8, 2 * reading))
     return min(rounded_up(wanted), *A.shape)
 
 
@@ -59,48 +93,72 @@ def blocks_to_converge(k: int, block: int) -> float:
     return 2.5 * k / block + 6
 
 
-def rows_of_fold(A: Operator, block: int) -> int:
+def rows_of_fold(A: Speed, block: int, latency: float = _CALL) -> int:
     """Return the rows to fold A into, or 0 if that would not pay."""
     rows = min(A.shape[0] // _LEAST_FOLDING, _FOLD_ROWS[1] * block)
-    large = A.product_cost(2 * block) * math.prod(A.batch) > 16 * A.backend.latency
+    large = A.trip(block) * A.members > _FOLD_FROM * latency
     fits = 3 * block <= widest_squared_space(A)
     return rows if A.can_fold and large and fits and rows >= _FOLD_ROWS[0] * block else 0
 
 
-def widest_squared_space(A: Operator) -> int:
-    return int((_GRAM_FROM if A.gram_cost() < math.inf else DIRECT_FROM) * min(A.shape))
+def widest_squared_space(A: Speed) -> int:
+    return int((_GRAM_FROM if A.gram() < math.inf else DIRECT_FROM) * min(A.shape))
 
 
-def widest_bidiagonal_space(A: Operator) -> int:
-    return int((_BY_TILES_FROM if goes_by_tiles(A) else DIRECT_FROM) * min(A.shape))
+def widest_bidiagonal_space(A: Speed) -> int:
+    return int((_BY_TILES_FROM if A.svd_by_tiles else DIRECT_FROM) * min(A.shape))
 
 
-def _look(A: Operator, width: int) -> float:
-    return A.backend.latency / math.prod(A.batch) + 1.3 * _eigh(width)
+# When to look at the residuals
 
 
-def is_worth_a_look(space: Any) -> bool:
+def is_worth_a_look(space: GrowingSpace) -> bool:
     """Tell whether judging a space costs less than the step that it may save."""
     saved = _step(space) + _eigh(space.width + space.block) - _eigh(space.width)
-    return bool(space.A.out_of_core or _look(space.A, space.width) < saved)
+    return space.A.out_of_core or _look(space) < saved
 
 
-def _step(space: Any) -> float:
-    n = space.A.shape[1]
-    return float(space.step_cost + _orthogonalizing(n, space.width, space.block))
+def steps_between_looks(space: GrowingSpace, unsettled: int) -> int:
+    wanted = _look(space) / _LOOK_SHARE / _step(space)
+    needed = min(_COLUMNS_PER_VALUE * unsettled / space.block, 8 * wanted)
+    return max(round(needed), int(min(wanted, _OVERSHOOT * space.width / space.block)), 1)
 
 
-def steps_between_looks(space: Any, k: int) -> int:
-    if space.width < 2 * k and not space.A.out_of_core:
-        return math.ceil((2 * k - space.width) / space.block)
-    wanted = _look(space.A, space.width) / _LOOK_SHARE / _step(space)
-    return max(int(min(wanted, _OVERSHOOT * space.width / space.block)), 1)
+def _look(space: GrowingSpace) -> float:
+    return space.A.backend.latency / math.prod(space.A.batch) + 1.3 * _eigh(space.width)
 
 
-def precisions_worth_trying(A: Operator) -> list[DType]:
-    dtypes = A.precisions()
-    small = A.stored_entries * math.prod(A.batch) < _FEWEST_LOWERED
-    return dtypes[dtypes.index(A.dtype) :] if small else dtypes
+def _step(space: GrowingSpace) -> float:
+    return space.step_cost + _orthogonalizing(space.A.shape[1], space.width, space.block)
+
+
+# Routes
+
+
+@functools.lru_cache(maxsize=64)  # Small matrices come in loops, and this would be a tenth.
+def cheapest_routes(
+    A: Speed, plan: Plan, own: Precision, tried: tuple[Precision, ...], safe: Precision
+) -> list[tuple[Way, Precision]]:
+    """Return the best shortcut in each precision `tried` if it pays, and the best safe route."""
+    ways: tuple[Way, ...] = ("bidiagonal", "svd")
+    if plan.q is not None and (plan.q <= _MOST_PLAIN_ITERATIONS or A.out_of_core):
+        ways += ("scheme",)
+    ceiling, last = min((_safe(A, way, plan, _weight(safe)), way) for way in ways)
+    found: list[tuple[Way, Precision]] = []
+    for precision in tried:
+        if _weight(precision) < _weight(own) and A.entries * A.members < _FEWEST_LOWERED:
+            continue
+        ways = ("lanczos", "lanczos on gram", "gram")
+        cost, way = min((_shortcut(A, way, plan, _weight(precision)), way) for way in ways)
+        cost += plan.finish * _finish(A, plan, _weight(own))
+        # Out of core a shortcut never takes more passes, and those are what counts.
+        if cost < (math.inf if A.out_of_core else ceiling * (_SECOND_TRY_SHARE if found else 1)):
+            found.append((way, precision))
+    return [*found, (last, safe)]
+
+
+def _weight(precision: Precision) -> int:
+    return 1 if precision == "single" else 2
 
 
 def _eigh(n: float) -> float:
@@ -112,54 +170,45 @@ def _orthogonalizing(rows: int, width: float, block: int) -> float:
     return rows * (block + 16) * (4 * width + 16 * block)
 
 
-def _gram_fits(A: Operator, width: float) -> bool:
-    m, n = A.shape
-    share = _GRAM_SHARE * min(A.stored_bytes / math.prod(A.batch), 2**28) / 8
-    return 3 * n * n <= share + _GRAM_SKETCHES * (m + n) * width
-
-
-def of_route(
-    A: Operator,
-    way: str,
-    dtype: DType,
-    k: int,
-    block: int,
-    blocks: float,
-    finish: int,
-    folds: bool,
-    q: int | None,
-) -> float:
-    """Return the cost of a search of so many blocks. `q` is its budget, if it has one."""
-    (m, n), call = A.shape, 3e7 / math.prod(A.batch)
-    weight, own = (1 if d == A.backend.single(d) else 2 for d in (dtype, A.dtype))
-    k = min(k, int(blocks * block))
+def _safe(A: Speed, way: Way, plan: Plan, weight: int) -> float:
+    (m, n), block, call = A.shape, plan.block, _CALL / A.members
     if way == "svd":
-        return 8 * m * n * min(m, n) + 3 * _eigh(min(m, n)) + 2 * A.product_cost(min(m, n))
+        return 8 * m * n * min(m, n) + 3 * _eigh(min(m, n)) + 2 * A.product(min(m, n))
+    blocks = plan.blocks if plan.q is None else plan.q + 1
     if way == "scheme":
-        assert q is not None
-        bases = _orthogonalizing(m + n, 0, block) / 2
-        return (q + 1) * (weight * (2 * A.product_cost(block) + bases) + call) + 2 * _eigh(block)
-    if way == "bidiagonal":
-        blocks = blocks if q is None else q + 1
-        width = min(blocks, 8) * block
-        if blocks > 1 and width > widest_bidiagonal_space(A):
-            return math.inf
-        bases = _orthogonalizing(m, width / 2, block) + _orthogonalizing(n, 0, block) / 2
-        return blocks * (weight * (2 * A.product_cost(block) + bases) + 2 * call) + _eigh(width)
-    if A.out_of_core and A.prefers_adjoint:
+        trip = A.trip(block) if A.out_of_core else 2 * A.product(block)
+        bases = _orthogonalizing(m + int(blocks) * n, 0, block) / 2
+        return blocks * (weight * trip + call) + weight * bases + 2 * _eigh(block)
+    width = min(blocks, 8) * block
+    if blocks > 1 and width > widest_bidiagonal_space(A):
         return math.inf
-    last = finish * (own * (A.product_cost(k) + 4 * (m + n) * k * k) + _eigh(k) + call)
-    if way != "lanczos" and not _gram_fits(A, max(block, k)):
+    bases = _orthogonalizing(m, width / 2, block) + _orthogonalizing(n, 0, block) / 2
+    return blocks * (weight * (2 * A.product(block) + bases) + 2 * call) + _eigh(width)
+
+
+def _shortcut(A: Speed, way: Way, plan: Plan, weight: int) -> float:
+    (m, n), block, blocks = A.shape, plan.block, plan.blocks
+    share = _GRAM_SHARE * min(A.stored_bytes / A.members, 2**28) / 8
+    gram_fits = 3 * n * n <= share + _GRAM_SKETCHES * (m + n) * max(block, _rank(plan))
+    if not A.by_rows or (way != "lanczos" and not gram_fits):
         return math.inf
     if way == "gram":
-        return weight * A.gram_cost() + _eigh(n) + last
-    width = blocks * block
+        return weight * A.gram() + _eigh(n)
     if not blocks or max(math.ceil(blocks), 2) * block > widest_squared_space(A):
         return math.inf
-    step = weight * _orthogonalizing(n, width / 2, block) + 2 * call
-    last += 2 * _eigh(width)
+    step = weight * _orthogonalizing(n, blocks * block / 2, block) + 2 * _CALL / A.members
+    looks = 2 * _eigh(blocks * block)
     if way == "lanczos on gram":
-        return weight * A.gram_cost() + blocks * (weight * 2 * n * n * (block + 16) + step) + last
-    if folds and rows_of_fold(A, block):
-        blocks -= 0.6
-    return blocks * (weight * A.trip_cost(block) + step) + last
+        return weight * A.gram() + blocks * (weight * 2 * n * n * (block + 16) + step) + looks
+    saved = _FOLD_SAVES if plan.q and rows_of_fold(A, block) else 0
+    return (blocks - saved) * (weight * A.trip(block) + step) + looks
+
+
+def _rank(plan: Plan) -> int:
+    """Return k, or where that is only a cap, a rank that is likely."""
+    return min(plan.k, max(int(plan.blocks * plan.block), plan.block))
+
+
+def _finish(A: Speed, plan: Plan, weight: int) -> float:
+    k = _rank(plan)
+    return weight * (A.product(k) + 4 * sum(A.shape) * k * k) + _eigh(k) + _CALL / A.members

@@ -8,11 +8,9 @@ import numpy as np
 from rla._engine.space import Space
 from rla._kernels.basics import adjoint, combine, in_double
 from rla._kernels.svd import Triplets, lapack_svd, thin_svd
-from rla._operators.base import Operator
+from rla._operators.base import VERY_TALL, Operator
 from rla._support.common import Array
 
-# From this ratio of rows to columns, reducing tiles to a triangle saves time and a copy.
-_VERY_TALL = 4
 # LAPACK's copy of the matrix, its two factors and its workspace.
 _COPIES = 4
 
@@ -38,12 +36,6 @@ class FullSVD(Space):
         return self._leading(count)
 
 
-def goes_by_tiles(A: Operator) -> bool:
-    """Tell whether a direct SVD can do without the whole matrix in dense form."""
-    m, n = A.shape if A.distributed else sorted(A.shape, reverse=True)
-    return m >= _VERY_TALL * n and (A.kind != "implicit" or A.distributed)
-
-
 def _spectrum(A: Operator, most_wanted: bool) -> tuple[Array, Callable[[int], Triplets]]:
     """Return all singular values, and a function that gives any number of leading triplets.
 
@@ -53,7 +45,7 @@ def _spectrum(A: Operator, most_wanted: bool) -> tuple[Array, Callable[[int], Tr
     if m < n and not A.distributed:
         S, leading = _spectrum(A.H, most_wanted)
         return S, lambda k: leading(k).swapped()
-    by_tiles = goes_by_tiles(A) and not most_wanted
+    by_tiles = A.svd_goes_by_tiles and not most_wanted
     backend.require_memory(
         _COPIES * (min(m, n) if by_tiles or A.distributed else m) * n,
         A.dtype,
@@ -63,7 +55,7 @@ def _spectrum(A: Operator, most_wanted: bool) -> tuple[Array, Callable[[int], Tr
     if by_tiles:
         _, S, Vh = backend.svd(A.triangular_factor())
         return S, lambda k: projected(A, adjoint(Vh)[..., :k])
-    found = (thin_svd if m >= _VERY_TALL * n or A.distributed else lapack_svd)(A.to_dense())
+    found = (thin_svd if m >= VERY_TALL * n or A.distributed else lapack_svd)(A.to_dense())
     return found.S, found.first
 
 

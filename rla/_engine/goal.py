@@ -6,9 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from rla._engine.costs import Plan
 from rla._engine.settings import Settings
 from rla._engine.space import SOUND, Space
+from rla._engine.start import first_block
 from rla._operators.base import Operator
+from rla._operators.structured import Structured
+from rla._support.common import Array
 
 # A space is cut back to half when it is this many sketches wide, and this many columns more.
 _MOST_SKETCHES = 6
@@ -25,9 +29,7 @@ class Goal(abc.ABC):
     finish = 1
     #: No coarser rounding of AᴴA stands a chance.
     coarsest = math.inf
-    #: A fold of the rows would be a good enough start to save a block.
-    takes_a_fold = False
-    #: The search did start from one.
+    #: The search started from a fold of the rows.
     is_folded = False
     #: The answer must be right for the entries as stored, however widely their sizes range.
     is_a_promise = False
@@ -35,9 +37,15 @@ class Goal(abc.ABC):
     def __init__(self, A: Operator, k: int, settings: Settings) -> None:
         self.A, self.k, self.settings = A, k, settings
 
-    def first_width(self, known: int) -> int:
-        """Return the columns to start with, if so many vectors are known."""
-        return min(min(known, self.k) + self.block, *self.A.shape)
+    @property
+    def plan(self) -> Plan:
+        return Plan(self.k, self.block, self.blocks, self.finish)
+
+    def first_block(self, A: Operator, known: Array | None) -> Array | Structured:
+        """Return the columns to start with: up to k known vectors, and a block of random ones."""
+        known = None if known is None else known[..., : min(self.k, known.shape[-1])]
+        width = min(self.block + (0 if known is None else known.shape[-1]), *A.shape)
+        return first_block(A, width, self.settings, known)
 
     @abc.abstractmethod
     def is_met(self, space: Any) -> bool:

@@ -17,12 +17,15 @@ from rla._kernels.basics import adjoint, in_double, or_one, require_finite
 from rla._kernels.qr import orthonormalize
 from rla._kernels.svd import thin_svd
 from rla._operators.base import Operator
+from rla._operators.structured import Structured, written_out
 from rla._support.common import Array
 from rla.backends import NUMPY, backend_of
 
 # Asymmetry, or a negative eigenvalue, counts as plain beyond this share of the matrix. It
 # allows for a matrix that was computed in single precision.
 _PLAINLY = 1e-4
+# A direct method beats more than this many blocks that would fill the matrix.
+_DIRECT_BLOCKS = 6
 
 
 def leading_eigenpairs(
@@ -41,12 +44,12 @@ def leading_eigenpairs(
 
 def _start(A: Operator, goal: Goal, claims: "_Claims") -> Any:
     settings, n = goal.settings, A.shape[0]
-    width = goal.first_width(0 if settings.init is None else settings.init.shape[-1])
-    if min(goal.blocks, 6) * width + width >= n:
-        settings.require_room(A, n)
+    width = int(min(goal.blocks, _DIRECT_BLOCKS) + 1) * goal.block
+    settings.require_room(A, min(width, n))
+    if width >= n:
         return _Eigenbasis(A, claims)
-    settings.require_room(A, int(min(goal.blocks, 6) * width))
-    return _HermitianLanczos(A, first_block(A, width, settings, settings.init), claims)
+    X = written_out(goal.first_block(A, settings.init))
+    return _HermitianLanczos(A, X, claims) if 2 * X.shape[-1] <= n else _Eigenbasis(A, claims)
 
 
 class _Products(Goal):
@@ -56,8 +59,8 @@ class _Products(Goal):
         super().__init__(A, k, settings)
         self.block, self.blocks = settings.width(A, k), 2 * settings.q + 2
 
-    def first_width(self, known: int) -> int:
-        return self.block
+    def first_block(self, A: Operator, known: Array | None) -> Array | Structured:
+        return first_block(A, self.block, self.settings, known)
 
     def is_met(self, space: Any) -> bool:
         return bool(space.spent >= self.blocks * self.block)
@@ -131,7 +134,7 @@ class _HermitianLanczos(_Eigenvalues, Lanczos):
 
     @property
     def step_cost(self) -> float:  # type: ignore[override]
-        return self.A.product_cost(self.block)
+        return self.A.speed.product(self.block)
 
     def _solved(self) -> Space:
         return _Eigenbasis(self.A, self._claims)

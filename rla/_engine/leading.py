@@ -122,7 +122,8 @@ def qb_factors(A: Operator, k: int, settings: Settings) -> tuple[Array, Array]:
 
 def _range(A: Operator, k: int, settings: Settings) -> Array:
     width = settings.width(A, k)
-    if not settings.until_converged and (settings.q == 0 or settings.method != "auto"):
+    plain = settings.q == 0 or settings.method != "auto" or A.out_of_core
+    if plain and not settings.until_converged:
         return range_finder(A, settings.test_matrix(A, width), settings.method, settings.q)
     M = upright(A, settings)[0]
     if settings.until_converged:

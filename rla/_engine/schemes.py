@@ -4,13 +4,15 @@ Each takes a test matrix X and returns a better one, so that ``A @ X`` spans nea
 leading left singular vectors.
 """
 
+import contextlib
 from collections.abc import Callable
 
-from rla._kernels.basics import or_one, side_by_side
+from rla._kernels.basics import diagonal, or_one, side_by_side
+from rla._kernels.gram_schmidt import rough_qr
 from rla._kernels.qr import extend_basis, orthonormalize, recondition
 from rla._operators.base import Operator
 from rla._operators.structured import written_out
-from rla._support.common import Array
+from rla._support.common import Array, NonFiniteError
 from rla.backends import backend_of
 
 
@@ -35,6 +37,19 @@ def subspace(A: Operator, X: Array, q: int) -> Array:
     for _ in range(q):
         X = recondition(A.round_trip(X))
     return X
+
+
+def one_sided(A: Operator, X: Array, q: int) -> Array:
+    """Orthonormalise after every other product, for as long as that loses nothing."""
+    backend = A.backend
+    with contextlib.suppress(NonFiniteError):  # The square of the matrix may overflow.
+        while q and backend.can_peek and not A.out_of_core:
+            Q, R = rough_qr(A.gram_times(written_out(X)), checked=True)
+            squares = backend.xp.abs(diagonal(R))  # Roughly, of the singular values.
+            if not backend.surely(squares > backend.eps(A.dtype) ** 0.5 * squares[..., :1]):
+                break
+            X, q = Q, q - 1
+    return subspace(A, X, q)
 
 
 def lu(A: Operator, X: Array, q: int) -> Array:
@@ -67,7 +82,7 @@ def _lu_basis(Y: Array) -> Array:
 
 
 SCHEMES: dict[str, Callable[[Operator, Array, int], Array]] = {
-    "auto": subspace,
+    "auto": one_sided,
     "power": power,
     "subspace": subspace,
     "lu": lu,

@@ -44,6 +44,11 @@ class Space(abc.ABC):
         return np.zeros_like(self.values)
 
     @property
+    def gains(self) -> np.ndarray:
+        """The residuals as they were measured, which may be before the last product."""
+        return self.residuals
+
+    @property
     def rounding(self) -> np.ndarray:
         """What a shortcut's rounding may add to each residual, unseen."""
         return np.zeros_like(self.values)

@@ -14,7 +14,7 @@ from rla._engine import costs
 from rla._engine.exact import FullSVD
 from rla._engine.lanczos import Lanczos, compression
 from rla._engine.space import Space
-from rla._kernels.basics import adjoint, in_double, or_one, squarable
+from rla._kernels.basics import adjoint, diagonal, in_double, or_one, squarable
 from rla._kernels.svd import gram_eigenpairs
 from rla._operators.base import Operator
 from rla._operators.dense import Dense
@@ -24,6 +24,21 @@ from rla.backends import NUMPY
 # The image of a column is off by some roundings of its own length, and by fewer of the longest
 # image's. If the compression is not positive definite with so much added, they were more.
 _ROUNDINGS = ((2, 1e-5), (8, 1e-2), (32, 32))
+# Each entry of a Gram matrix is off by up to this many roundings of its two columns' lengths.
+_GRAM_ROUNDINGS = 2
+# The next block of a Krylov space is taken to be no more than this much larger than the last.
+_NEXT_BLOCK = 1.5
+
+
+def _gram_noise(diagonal: np.ndarray, eps: float) -> np.ndarray:
+    """Return the norm of a Gram matrix's rounding errors, whose signs are random."""
+    energies = np.sqrt(np.abs(in_double(diagonal)))
+    return (
+        _GRAM_ROUNDINGS
+        * eps
+        * energies.max(axis=-1, keepdims=True)
+        * np.linalg.norm(energies, axis=-1, keepdims=True)
+    )
 
 
 def _finishing(A: Operator, dtype: DType) -> Operator:
@@ -33,7 +48,7 @@ def _finishing(A: Operator, dtype: DType) -> Operator:
 
 class _Pairs(NamedTuple):
     values: np.ndarray
-    residuals: np.ndarray
+    gains: np.ndarray
     rounding: np.ndarray
     #: The vectors, as combinations of [X P].
     coordinates: np.ndarray
@@ -46,43 +61,61 @@ class SquaredLanczos(Lanczos):
     paper's QB, and the Nyström approximation of AᴴA. K holds both R and Z, so Q is never formed.
     """
 
-    def __init__(self, A: Operator, M: Operator, X: Array, G: Array | None = None) -> None:
-        """M is A in the precision to work in."""
-        self._M, self._G = M, G
+    def __init__(
+        self, A: Operator, M: Operator, X: Array, G: Array | None = None, *, settling: bool = False
+    ) -> None:
+        """M is A in the precision to work in. A `settling` space is run to convergence."""
+        self._M, self._G, self._settling = M, G, settling
         self._H = None if G is None else Dense(A.backend.cast(G, M.dtype))
         times = M.gram_times if self._H is None else self._H.times
-        most = costs.widest_squared_space(A)
+        most = costs.widest_squared_space(A.speed)
         super().__init__(_finishing(A, M.dtype), times, X, most, A.backend.can_peek)
 
     @property
     def step_cost(self) -> float:  # type: ignore[override]
         H, block = self._H, self.block
-        return self._M.trip_cost(block) if H is None else H.product_cost(block)
+        return self._M.speed.trip(block) if H is None else H.speed.product(block)
 
     def anew(self, X: Array) -> Space:
         if 2 * X.shape[-1] > self._most:
             return self._solved()
-        return SquaredLanczos(self.A, self._M, self.A.backend.cast(X, self.dtype), self._G)
+        return SquaredLanczos(
+            self.A, self._M, self.A.backend.cast(X, self.dtype), self._G, settling=self._settling
+        )
 
     def _solved(self) -> Space:
-        if self._G is None and self._M.gram_cost() == math.inf:
+        if self._G is None and self._M.speed.gram() == math.inf:
             return FullSVD(self.A)
         return GramEigenbasis(self.A, self._M.gram() if self._G is None else self._G, self.dtype)
 
+    def _noise(self, own: float, longest: float) -> np.ndarray:
+        """Return how far off the image of each column of X may be, for so many roundings."""
+        (K, unit), backend = self._projection(), self.A.backend
+        lengths = np.sqrt(NUMPY.column_energy(K))
+        largest = or_one(lengths.max(axis=-1, keepdims=True))
+        # Each of the two products rounds in proportion to its result.
+        sizes = lengths + np.sqrt(largest * np.abs(K.diagonal(0, -2, -1)))
+        noise = backend.eps(self.dtype) * (own * sizes + longest * largest)
+        underflow = squarable(backend, self.dtype)[0] ** 2
+        return noise + (underflow + self._gram_noise) / unit
+
+    @functools.cached_property
+    def _gram_noise(self) -> np.ndarray | float:
+        return (
+            0.0
+            if self._G is None
+            else _gram_noise(
+                self.A.backend.to_host(diagonal(self._G)), self.A.backend.eps(self.dtype)
+            )
+        )
+
     @functools.cached_property
     def _root(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Z in the basis [X P], R⁻¹, and how far off the image of each column of X may be."""
-        K, unit = self._projection()
-        T, lengths = compression(K), np.sqrt(NUMPY.column_energy(K))
-        largest = or_one(lengths.max(axis=-1, keepdims=True))
-        # Each of the two products rounds in proportion to its result. G has done so already.
-        sizes = lengths + np.sqrt(largest * np.abs(T.diagonal(0, -2, -1)))
-        eps = self.A.backend.eps(self.dtype)
-        least = squarable(self.A.backend, self.dtype)[0] ** 2 / unit  # Underflow.
-        least = least + (self._G is not None) * eps * largest
-        for own, longest in _ROUNDINGS:
-            noise = eps * (own * sizes + longest * largest) + least
-            R = NUMPY.cholesky(T + noise[..., None] * np.eye(self.width))
+        """Z in the basis [X P], R⁻¹, and the noise that had to be allowed for."""
+        K = self._projection()[0]
+        for roundings in _ROUNDINGS:
+            noise = self._noise(*roundings)
+            R = NUMPY.cholesky(compression(K) + noise[..., None] * np.eye(self.width))
             if NUMPY.all_finite(R):
                 inverse = NUMPY.invert_upper(R)
                 Z = np.concat([adjoint(R), K[..., self.width :, :] @ inverse], axis=-2)
@@ -91,21 +124,38 @@ class SquaredLanczos(Lanczos):
 
     @functools.cached_property
     def _pairs(self) -> _Pairs:
-        Z, inverse, noise = self._root
-        S, W = gram_eigenpairs(adjoint(Z) @ Z)
-        coordinates = Z @ W / S[..., None, :]
-        # What lies outside X is what the last product added, and bounds what the next would.
-        residuals = np.sqrt(NUMPY.column_energy(coordinates[..., self.width :, :]))
-        rounding = np.sqrt(NUMPY.column_energy(noise[..., None] * (inverse @ W))) / S
-        return _Pairs(S * np.sqrt(self._projection()[1]), residuals, rounding, coordinates)
+        """Each vector is ``AᴴA X c / σ²`` for some c."""
+        K, unit = self._projection()
+        if self._settling:  # Ritz vectors are then as good as Nyström's, and cost half as much.
+            S, C = gram_eigenpairs(compression(K))
+            coordinates = np.concat(
+                [C, K[..., self.width :, :] @ C / or_one(S)[..., None, :] ** 2], -2
+            )
+            noise = self._noise(*_ROUNDINGS[0])
+        else:
+            Z, inverse, noise = self._root
+            S, W = gram_eigenpairs(adjoint(Z) @ Z)
+            coordinates, C = Z @ W / S[..., None, :], inverse @ W * S[..., None, :]
+        gains = np.sqrt(NUMPY.column_energy(coordinates[..., self.width :, :]))
+        rounding = np.sqrt(NUMPY.column_energy(noise[..., None] * C)) / S**2
+        return _Pairs(S * np.sqrt(unit), gains, rounding, coordinates)
 
     @property
     def values(self) -> np.ndarray:
         return self._pairs.values
 
     @property
+    def gains(self) -> np.ndarray:
+        return self._pairs.gains
+
+    @property
     def residuals(self) -> np.ndarray:
-        return self._pairs.residuals
+        # What the last product added is left with the size of AᴴA on the next block, and that
+        # is about its size on the last one.
+        K, unit = self._projection()
+        last = K[..., self._coupled :, -self.block :]
+        size = _NEXT_BLOCK * np.linalg.norm(last, 2, axis=(-2, -1))[..., None] * unit
+        return self.gains * np.fmin(size / self.values**2, 1)
 
     @property
     def rounding(self) -> np.ndarray:
@@ -135,8 +185,14 @@ class GramEigenbasis(Space):
 
     def __init__(self, A: Operator, G: Array, dtype: DType) -> None:
         self.A, self.width, self._dtype = _finishing(A, dtype), A.shape[1], dtype
-        S, self._V = gram_eigenpairs(G)
-        self._values = in_double(A.backend.to_host(S))
+        S, self._V = gram_eigenpairs(in_double(G))
+        S, energies = A.backend.all_to_host([S, A.backend.xp.abs(diagonal(G))])
+        self._values = in_double(S)
+        # The eigensolver adds its own, in the precision that it is given.
+        self._noise = (
+            _gram_noise(energies, A.backend.eps(dtype))
+            + A.backend.eps(A.backend.double(dtype)) * self._values[..., :1] ** 2
+        )
 
     @property
     def dtype(self) -> DType:
@@ -148,9 +204,11 @@ class GramEigenbasis(Space):
 
     @property
     def rounding(self) -> np.ndarray:
-        backend, squares = self.A.backend, self._values**2
-        underflow = squarable(backend, self._dtype)[0] ** 2
-        return (backend.eps(self._dtype) * squares[..., :1] + underflow) / squares
+        return (self._noise + squarable(self.A.backend, self._dtype)[0] ** 2) / self._values**2
 
     def vectors(self, count: int) -> Array:
         return self._V[..., :count]
+
+    def factors(self, count: int) -> tuple[Array, Array]:
+        V = self.A.backend.cast(self.vectors(count), self.A.dtype)  # Orthonormal already.
+        return self.A @ V, V

@@ -3,7 +3,7 @@
 from rla._engine import costs
 from rla._engine.settings import Settings
 from rla._engine.squared import SquaredLanczos
-from rla._kernels.basics import or_one, side_by_side
+from rla._kernels.basics import side_by_side
 from rla._operators.base import Operator
 from rla._operators.dense import Dense
 from rla._operators.structured import Structured, written_out
@@ -36,7 +36,7 @@ def from_a_fold(A: Operator, width: int, k: int, settings: Settings) -> Array | 
     Adding the rows into a few, with random signs, takes no multiplications and leaves the
     Gram matrix unbiased. So the fold has nearly A's vectors, and iterating on it is cheap.
     """
-    rows = costs.rows_of_fold(A, width)
+    rows = costs.rows_of_fold(A.speed, width, A.backend.latency)
     if not rows:
         return None
     backend, random = A.backend, settings.random.on_host()
@@ -44,13 +44,10 @@ def from_a_fold(A: Operator, width: int, k: int, settings: Settings) -> Array | 
     rows -= int(random.integers(rows // 8))
     signs = random.choice([-1.0, 1.0], (A.shape[0] // rows + 1, rows))
     B = Dense(A.folded(backend.from_host(signs, backend.real(A.dtype)), A.dtype))
-    space = SquaredLanczos(B, B, written_out(settings.test_matrix(B, width))).grow()
+    # The left vectors are the shorter ones of a square matrix's fold, and show who carries them.
+    space = SquaredLanczos(B.H, B.H, written_out(settings.test_matrix(B.H, width))).grow()
     # The first value past the sketch is needed to judge this start.
-    V = space.sound_vectors(max(width - FRESH_COLUMNS, settings.width(A, k) + 1))
-    if V is None:
+    U = space.sound_vectors(max(width - FRESH_COLUMNS, settings.width(A, k) + 1))
+    if U is None or float(backend.xp.max(backend.column_energy(U[..., :k].mT))) > _MOST_LEVERAGE:
         return None
-    Y = B @ V[..., :k]
-    leverages = backend.column_energy(
-        (Y / backend.xp.sqrt(or_one(backend.column_energy(Y)))[..., None, :]).mT
-    )
-    return V if float(backend.xp.max(leverages)) <= _MOST_LEVERAGE else None
+    return B.H @ U

@@ -99,7 +99,7 @@ def canonical_signs(V: Array) -> tuple[Array, Array]:
     xp = backend.xp
     sizes = xp.abs(V)
     nearly_largest = (1 - _TIED) * xp.max(sizes, axis=-2, keepdims=True)
-    largest = xp.argmax(xp.minimum(sizes, nearly_largest), axis=-2, keepdims=True)
+    largest = xp.argmax(xp.astype(sizes >= nearly_largest, xp.int8), axis=-2, keepdims=True)
     entries = xp.take_along_axis(V, largest, axis=-2)
     phases = backend.conj(entries) / xp.abs(entries)
     V = V * phases

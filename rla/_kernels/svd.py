@@ -1,6 +1,5 @@
 """Singular value decompositions of tall blocks."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -77,20 +76,24 @@ def svd_of_nearly_orthogonal(Y: Array) -> Triplets:
     H = long_gram(Y)
     small = backend_of(H)
     H, (smallest, largest) = in_double(small.to_host(H)), squarable(small, Y.dtype)
-    lengths = np.sqrt(np.abs(diagonal(H)))
-    if smallest < lengths.min() and lengths.max() < largest:
+    lengths, goal = np.sqrt(np.abs(diagonal(H))), _TIGHT_LOSS * small.eps(Y.dtype)
+    if not (smallest < lengths.min() and lengths.max() < largest):
+        return thin_svd(Y)
+    S, W = lengths, np.broadcast_to(identity_like(H), H.shape)
+    if np.any(np.diff(S) > 0) or _loss(H / (S[..., None] * S[..., None, :])) > goal:
         S, W = gram_eigenpairs(H)
         T = W / S[..., None, :]
         growth = NUMPY.column_energy(T * lengths[..., None]).max()
-        loss = np.abs(adjoint(T) @ H @ T - identity_like(H)).max()
-        if growth <= _NEARLY_ORTHOGONAL**2 and loss <= _TIGHT_LOSS * small.eps(Y.dtype):
-            both, k = (
-                small.from_host(np.concat([W, S[..., None, :]], axis=-2), Y.dtype),
-                S.shape[-1],
-            )
-            W, S = both[..., :k, :], small.xp.abs(both[..., k, :])
-            return Triplets(combine(Y, W / S[..., None, :]), S, W)
-    return thin_svd(Y)
+        if not (growth <= _NEARLY_ORTHOGONAL**2 and _loss(adjoint(T) @ H @ T) <= goal):
+            return thin_svd(Y)
+    both = small.from_host(np.concat([W, S[..., None, :]], axis=-2), Y.dtype)  # One transfer.
+    W, S = both[..., :-1, :], small.xp.abs(both[..., -1, :])
+    return Triplets(combine(Y, W / S[..., None, :]), S, W)
+
+
+def _loss(H: np.ndarray) -> float:
+    """Return how far from orthonormal the columns behind a Gram matrix are."""
+    return float(np.abs(H - identity_like(H)).max())
 
 
 def gram_eigenpairs(H: Array) -> tuple[Array, Array]:
@@ -106,24 +109,19 @@ def gram_eigenpairs(H: Array) -> tuple[Array, Array]:
     return xp.sqrt(xp.abs(xp.flip(values, axis=-1))), xp.flip(vectors, axis=-1)
 
 
-def condition(S: Array, k: int) -> float:
-    """Return the first singular value over the k-th, at its worst over a batch."""
-    xp = backend_of(S).xp
-    inverse = float(xp.min(S[..., k - 1] / or_one(S[..., 0])))
-    return 1 / inverse if inverse > 0 else math.inf
+def right_singular_pairs(Z: Array, k: int, angle: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return a tall block's singular values and right vectors, the first k within `angle`.
 
-
-def right_singular_pairs(Z: Array, k: int, angle: float = TRUSTED_ANGLE) -> tuple[Array, Array]:
-    """Return a tall block's singular values and right vectors, the first k within `angle`."""
+    They come back on the host, in double precision.
+    """
     backend = backend_of(Z)
-    precise = backend.double(Z.dtype)
-    if angle > 0:
-        S, C = gram_eigenpairs(backend.gram(Z, precise))
-        if angle == math.inf or condition(S, k) <= math.sqrt(angle / backend.eps(precise)):
-            return S, C
-    R = deferred_qr(Z)[2]
-    _, S, Ch = backend.svd(R)
-    return S, adjoint(Ch)
+    H = backend.gram(Z, backend.double(Z.dtype))
+    S, C = gram_eigenpairs(in_double(backend.to_host(H)))
+    in_range = S[..., 0] > squarable(backend, H.dtype)[0]
+    if np.all(in_range & (backend.eps(H.dtype) * S[..., 0] ** 2 <= angle * S[..., k - 1] ** 2)):
+        return S, C
+    _, S, C = lapack_svd(in_double(backend.to_host(deferred_qr(Z)[2])))
+    return S, C
 
 
 def pseudo_inverse_parts(C: Array, cutoff: float) -> tuple[Array, Array]:

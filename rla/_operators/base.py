@@ -17,12 +17,15 @@ from rla._kernels.qr import recondition
 from rla._operators import speeds
 from rla._operators.moments import Moments
 from rla._operators.non_finite import BadEntries
+from rla._operators.speeds import Speed
 from rla._operators.structured import Structured, written_out
 from rla._operators.tiles import EVERYTHING, LARGE_TILE, SMALL_TILE, WHOLE, Share, Tile, spans
 from rla._operators.trips import Trip, merged, trip_over
 from rla._support.common import Array, DType, NonFiniteError
 from rla.backends import Backend, cores_taken, map_threads
 
+#: From this ratio of rows to columns, a QR factorisation should come before an SVD.
+VERY_TALL = 4
 # Entries of this order can be squared, summed and cast to single precision without harm.
 _ORDINARY = (2.0**-20, 2.0**20)
 
@@ -52,6 +55,8 @@ class Operator:
     kind: Literal["dense", "sparse", "implicit"] = "implicit"
     #: Reading the matrix costs more than computing with it, so passes are what counts.
     out_of_core = False
+    #: Products read the entries as they lie, with no tiles to convert.
+    is_ready = False
     #: Adding rows up costs one pass over memory, and much less than a product.
     can_fold = False
     #: Tall factors live on a cluster.
@@ -121,10 +126,11 @@ class Operator:
 
     def gram_times(self, X: Array) -> Array:
         """Return ``AᴴA @ X``. A dense tile makes both products while it is in cache."""
-        if self.kind != "dense":
+        fuses = self.backend.fuses_products and self.stored_bytes > speeds.IN_CACHE
+        if self.kind != "dense" or (self.is_ready and not fuses):
             return self.H @ (self @ X)
-        matmul, width = self.backend.matmul, X.shape[-1]
-        threads = self._threads(width)
+        matmul, X, width = self.backend.matmul, self.backend.by_rows(X), X.shape[-1]
+        threads = self.speed.threads(self.backend, width)
         line = self.shape[1] * math.prod(self.batch) * self.backend.itemsize(self.dtype)
         size = speeds.trip_tile(line, width, threads)
         total = self._added_up(lambda rows: cross(rows, matmul(rows, X)), size, threads)
@@ -132,7 +138,11 @@ class Operator:
 
     def gram(self) -> Array:
         """Return ``AᴴA``, which takes one pass."""
-        threads, gram = self._threads(self.shape[1] // 2), self.backend.gram
+        n = self.shape[1]
+        self.backend.require_memory(
+            4 * n * n, self.dtype, f"A {n}x{n} Gram matrix", "Ask for fewer components."
+        )
+        threads, gram = self.speed.threads(self.backend, n // 2), self.backend.gram
         return self._added_up(lambda rows: gram(rows, self.dtype), 2 * LARGE_TILE, threads)
 
     def folded(self, signs: Array, dtype: DType, axis: int = 0) -> Array:
@@ -160,33 +170,33 @@ class Operator:
 
     # Speed
 
-    def product_cost(self, width: int) -> float:
-        """Return the cost of a product with this many columns, in `speeds`' units."""
-        return speeds.product(self.kind, self.stored_entries, width, self.out_of_core)
-
-    def trip_cost(self, width: int) -> float:
-        """Return the cost of `gram_times`, which reads a dense or distant matrix only once."""
-        fused = self.kind == "dense" or self.out_of_core
-        return self.product_cost(2 * width) if fused else 2 * self.product_cost(width)
-
-    def gram_cost(self) -> float:
-        return speeds.gram(self.kind, *self.shape, self.out_of_core)
+    @property
+    def speed(self) -> Speed:
+        entries: float = math.prod(self.shape)
+        if self.kind == "sparse":
+            entries = self.stored_bytes / (self.backend.itemsize(self.dtype) + 4)
+        return Speed(
+            "dense" if self.out_of_core else self.kind,
+            self.shape,
+            math.prod(self.batch),
+            entries,
+            self.stored_bytes,
+            self.out_of_core,
+            by_rows=not (self.out_of_core and self.prefers_adjoint),
+            can_fold=self.can_fold,
+            svd_by_tiles=self.svd_goes_by_tiles,
+        )
 
     @property
-    def stored_entries(self) -> float:
-        if self.kind == "sparse":
-            return self.stored_bytes / (self.backend.itemsize(self.dtype) + 4)
-        return self.shape[0] * self.shape[1]
-
-    def _threads(self, width: int) -> int:
-        if self.kind == "implicit" or self.out_of_core:
-            return 1
-        work = self.product_cost(width) * math.prod(self.batch)
-        return speeds.threads(self.backend, work, self.shape[0] / max(width, 1))
+    def svd_goes_by_tiles(self) -> bool:
+        """Whether reducing tiles to a triangle saves a direct SVD time and a copy."""
+        m, n = self.shape if self.distributed else sorted(self.shape, reverse=True)
+        return m >= VERY_TALL * n and (self.kind != "implicit" or self.distributed)
 
     def sharing_cores(self, width: int) -> contextlib.AbstractContextManager[None]:
         """Return the context for a run of products that threads of ours may share out."""
-        return cores_taken() if self._threads(width) > 1 else contextlib.nullcontext()
+        shared = self.speed.threads(self.backend, width) > 1
+        return cores_taken() if shared else contextlib.nullcontext()
 
     @property
     def prefers_adjoint(self) -> bool:
@@ -319,7 +329,7 @@ class Adjoint(Operator):
 
     def __init__(self, base: Operator) -> None:
         super().__init__((*base.batch, *base.shape[::-1]), base.dtype, base.backend)
-        self.base = base
+        self.base, self.is_ready = base, base.is_ready
         self.kind, self.stored_bytes = base.kind, base.stored_bytes
         self.out_of_core, self.can_fold = base.out_of_core, base.can_fold
 

@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 
 from rla._kernels.qr import qr
-from rla._operators import speeds
 from rla._operators.base import Operator
 from rla._operators.dense import Dense
 from rla._operators.moments import Moments
@@ -99,9 +98,6 @@ class DaskMatrix(OutOfCore):
 
     def gram(self) -> Array:
         return self._reduce(self._map(_gram), _merge_sums)
-
-    def gram_cost(self) -> float:
-        return speeds.gram("dense", *self.shape, out_of_core=True)
 
     def triangular_factor(self) -> Array:
         return self.trip(np.eye(self.shape[1], dtype=self.dtype)).R

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rla._operators.base import Operator, are_ordinary, is_ordinary
-from rla._operators.tiles import EVERYTHING, LARGE_TILE, WHOLE, Share, Tile, spans
+from rla._operators.base import Adjoint, Operator, are_ordinary, is_ordinary
+from rla._operators.tiles import EVERYTHING, LARGE_TILE, SMALL_TILE, WHOLE, Share, Tile, spans
 from rla._support.common import Array, DType
 from rla.backends import backend_of
 
@@ -28,16 +28,16 @@ class Dense(Operator):
         super().__init__(array.shape, dtype, backend)
         self.array = array
         self.stored_bytes = math.prod(array.shape) * backend.itemsize(array.dtype)
-        self._ready = array.dtype == dtype and backend.is_packed(array)
+        self.is_ready = array.dtype == dtype and backend.is_packed(array)
 
     def times(self, X: Array) -> Array:
-        if not self._ready:
+        if not self.is_ready:
             return super().times(X)
         self.meter(1)
         return self.backend.matmul(self.array, X)
 
     def adjoint_times(self, Y: Array) -> Array:
-        if not self._ready:
+        if not self.is_ready:
             return super().adjoint_times(Y)
         self.meter(1)
         return self.backend.cross(self.array, Y)
@@ -59,7 +59,7 @@ class Dense(Operator):
         for rows, columns in self.cuts(axis, size, share):
             block = self.array[..., rows, columns]
             yield Tile(
-                rows, columns, block if self._ready else self.backend.xp.astype(block, self.dtype)
+                rows, columns, block if self.is_ready else self.backend.xp.astype(block, self.dtype)
             )
 
     def columns(self, index: Array) -> Array:
@@ -98,6 +98,22 @@ class Dense(Operator):
         return Rescaled(self, None, self.backend.from_host(unit), self.dtype)
 
 
+def for_many_passes(A: Operator) -> Operator:
+    """Return a dense matrix written out, if its tiles are converted to a smaller dtype."""
+    if isinstance(A, Adjoint):
+        return for_many_passes(A.base).H
+    backend, shape = A.backend, (*A.batch, *A.shape)
+    size = math.prod(shape) * backend.itemsize(A.dtype)
+    if not A.speed.may_copy(size):
+        return A
+    array = backend.zeros(shape, A.dtype)
+    for tile in A.tiles(0, 2 * SMALL_TILE):
+        array = backend.put_rows(array, tile.rows, tile.block)
+    copy = Dense(array)
+    copy.meter = A.meter
+    return copy
+
+
 class Rescaled(Operator):
     """``(A − center) / scale``, computed on the entries of each tile as it is used.
 
@@ -113,6 +129,7 @@ class Rescaled(Operator):
         self.base, self.center, self._magnitude = base, center, magnitude
         self.scale = self.backend.xp.broadcast_to(scale, (*base.batch, 1, base.shape[1]))
         self.out_of_core, self.stored_bytes = base.out_of_core, base.stored_bytes
+        self.meter = base.meter
 
     @property
     def prefers_adjoint(self) -> bool:

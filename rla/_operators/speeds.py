@@ -5,9 +5,13 @@ They see shapes, not layouts or libraries, so those do not change the route take
 """
 
 import math
+from typing import NamedTuple
 
 from rla._operators.tiles import LARGE_TILE, SMALL_TILE
 from rla.backends import Backend
+
+#: A matrix of up to this many bytes stays in cache from one product to the next.
+IN_CACHE = 2**23
 
 # Reading the matrix once costs as much as multiplying it by this many more columns.
 _READING = {"dense": 16, "implicit": 16, "sparse": 2}
@@ -18,32 +22,60 @@ _ENTRY = {"dense": 2, "implicit": 2, "sparse": 24}
 _WRITING_OUT = 100
 # A thread is worth starting for this much work. BLAS is held to one thread meanwhile, which
 # slows the work on blocks, so each thread must also have this many rows for a column.
-_WORK_PER_THREAD = 4e7
+_WORK_PER_THREAD = {"dense": 1.5e8, "sparse": 2.5e7}
 _ROWS_PER_COLUMN = 4
+# A copy that saves converting tiles may be half of an input of at most this size.
+_LARGEST_COPIED = 2**30
 # A tile's rows must outnumber the columns that it multiplies, or adding up takes the time.
 _FEWEST_ROWS = 64
 
 
-def product(kind: str, entries: float, width: int, out_of_core: bool) -> float:
-    return (
-        _ENTRY[kind] * entries * (width + (_READING_OUT_OF_CORE if out_of_core else _READING[kind]))
-    )
+class Speed(NamedTuple):
+    """All that the costs of working with a matrix depend on. They are for one of a batch."""
 
+    kind: str
+    shape: tuple[int, int]
+    members: int
+    entries: float
+    stored_bytes: float
+    out_of_core: bool
+    #: One pass over whole rows is possible, so that it can make two products.
+    by_rows: bool
+    can_fold: bool
+    #: A direct SVD can do without the whole matrix in dense form.
+    svd_by_tiles: bool
 
-def gram(kind: str, m: int, n: int, out_of_core: bool) -> float:
-    """Return the cost of AᴴA, of which BLAS computes only one triangle."""
-    if kind == "implicit":
-        return math.inf
-    return product("dense", m * n, n // 2, out_of_core) + (kind == "sparse") * _WRITING_OUT * m * n
+    @property
+    def reading(self) -> int:
+        return _READING_OUT_OF_CORE if self.out_of_core else _READING[self.kind]
 
+    def product(self, width: int) -> float:
+        return _ENTRY[self.kind] * self.entries * (width + self.reading)
 
-def threads(backend: Backend, work: float, rows_per_column: float) -> int:
-    """Return all the threads allowed if there is enough to share out, and else one."""
-    if work < 2 * _WORK_PER_THREAD:
-        return 1
-    count = backend.own_threads()
-    enough = work >= count * _WORK_PER_THREAD and rows_per_column >= count * _ROWS_PER_COLUMN
-    return count if enough else 1
+    def trip(self, width: int) -> float:
+        """Return the cost of ``AᴴA @ X``, for which a dense matrix is read only once."""
+        return self.product(2 * width) if self.kind == "dense" else 2 * self.product(width)
+
+    def gram(self) -> float:
+        """Return the cost of AᴴA, of which BLAS computes only one triangle."""
+        m, n = self.shape
+        if self.kind == "implicit":
+            return math.inf
+        dense = self._replace(kind="dense", entries=m * n).product(n // 2)
+        return dense + (self.kind == "sparse") * _WRITING_OUT * m * n
+
+    def threads(self, backend: Backend, width: int) -> int:
+        """Return all the threads allowed if a pass has enough to share out, and else one."""
+        if self.kind == "implicit" or self.out_of_core:
+            return 1
+        by_work = self.product(width) * self.members / _WORK_PER_THREAD[self.kind]
+        most = min(by_work, self.shape[0] / max(width, 1) / _ROWS_PER_COLUMN)
+        count = backend.own_threads() if most >= 2 else 1
+        return count if count <= most else 1
+
+    def may_copy(self, size: int) -> bool:
+        in_memory = self.kind == "dense" and not self.out_of_core
+        return in_memory and 2 * size <= self.stored_bytes <= _LARGEST_COPIED
 
 
 def trip_tile(line: int, width: int, threads: int) -> int:

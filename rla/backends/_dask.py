@@ -65,7 +65,7 @@ def _gram(Y: Array, dtype: DType) -> Array:
 
 class DaskBackend(NumPyBackend):
     def to_host(self, x: Array) -> np.ndarray:
-        return np.asarray(x.compute())
+        return np.asarray(x.compute() if isinstance(x, da.Array) else x)
 
     def memory(self) -> float:
         return math.inf

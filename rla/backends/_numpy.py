@@ -19,14 +19,16 @@ _SMALLEST_SPLIT = 48
 # BLAS adds a dot product's terms in order, so long ones are cut into runs to stay accurate.
 _RUN = 4096
 # With up to this many columns in X, OpenBLAS is up to a quarter faster on the transposed
-# product, unless A is float32 in C order.
-_THIN = 64
+# product, unless A is float32 in C order or the sums are short.
+_THIN = 256
+_SHORT = 64
 # Entries that one step of a fold adds up, which stay in cache until they are cast.
 _FOLDED_AT_ONCE = 2**16
 
 
 class NumPyBackend(Backend):
     on_host = True
+    fuses_products = True
 
     def __init__(self) -> None:
         super().__init__(np, "cpu", has_double=True)
@@ -57,12 +59,15 @@ class NumPyBackend(Backend):
     def from_host(self, x: Array, dtype: DType | None = None) -> Array:
         return np.asarray(x, dtype=dtype, order="C")
 
+    def by_rows(self, x: Array) -> Array:
+        return np.ascontiguousarray(x)
+
     def is_packed(self, x: Array) -> bool:
         return bool(x.flags.aligned) and has_blas_strides(x.shape, x.strides, x.itemsize)
 
     def matmul(self, A: Array, X: Array) -> Array:
         by_columns = A.strides[-1] > A.strides[-2]
-        if X.shape[-1] <= _THIN and A.shape[-1] > _THIN and (by_columns or A.itemsize > 4):
+        if X.shape[-1] <= _THIN and A.shape[-1] > _SHORT and (by_columns or A.itemsize > 4):
             return (X.mT @ A.mT).mT
         return A @ X
 

@@ -28,6 +28,8 @@ class Backend:
 
     #: Arrays lie in the CPU's memory: reading a value is free, and cache blocking pays.
     on_host = False
+    #: Two products run faster on each tile in turn, in cache, than on the whole matrix.
+    fuses_products = False
 
     def __init__(self, xp: Any, device: Any, has_double: bool | None = None) -> None:
         self.xp = xp
@@ -159,6 +161,10 @@ class Backend:
         return self.xp.concat(
             [target[..., : rows.start, :], values, target[..., rows.stop :, :]], axis=-2
         )
+
+    def by_rows(self, x: Array) -> Array:
+        """Return `x` in C order, where that makes many small products with it faster."""
+        return x
 
     def is_packed(self, x: Array) -> bool:
         """Tell whether a product can read `x` without first copying it."""

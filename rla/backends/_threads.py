@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -43,14 +44,21 @@ def cores_taken() -> Iterator[None]:
         _TAKEN.count = before
 
 
+def spinning_blas_parked() -> contextlib.AbstractContextManager[None]:
+    """Hold NumPy's own OpenBLAS to one thread, so that it leaves the cores to another library."""
+    own = [lib for lib in _blas_libraries() if getattr(lib, "threading_layer", "") == "pthreads"]
+    return threads_split(sys.maxsize, own)
+
+
 @contextlib.contextmanager
-def threads_split(ways: int) -> Iterator[None]:
+def threads_split(ways: int, libraries: Any = None) -> Iterator[None]:
     """Cut BLAS's threads to a share for each of several callers, and restore them after."""
     # The count is global to the process, so of overlapping calls only the first changes it.
     if ways < 2 or not _SPLITTING.acquire(blocking=False):
         yield
         return
-    before = [(library, library.num_threads or 1) for library in _blas_libraries()]
+    libraries = _blas_libraries() if libraries is None else libraries
+    before = [(library, library.num_threads or 1) for library in libraries]
     try:
         for library, count in before:
             library.set_num_threads(max(count // ways, 1))

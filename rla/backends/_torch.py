@@ -13,6 +13,7 @@ import torch
 from rla._support.common import Array, DType
 from rla.backends._numpy import has_blas_strides
 from rla.backends._portable import Backend
+from rla.backends._threads import spinning_blas_parked
 
 
 class _FullPrecisionProducts:
@@ -51,6 +52,35 @@ _FULL_PRECISION = {
 }
 
 
+# With AVX-512, oneDNN makes thin float32 products 1.2 to 1.9 times as fast as the BLAS behind
+# `@`, from this many multiplications. Its one entry that copies no matrix is private to torch.
+_ONEDNN_FROM = 2**24
+_HAS_ONEDNN = (
+    torch.backends.mkldnn.is_available()
+    and torch.backends.cpu.get_cpu_capability() == "AVX512"
+    and hasattr(torch.ops.mkldnn, "_linear_pointwise")
+)
+
+
+def _suits_onednn(A: torch.Tensor, X: torch.Tensor) -> bool:
+    if not (_HAS_ONEDNN and A.numel() * X.shape[-1] >= _ONEDNN_FROM):
+        return False
+    plain = all(
+        type(T) is torch.Tensor
+        and T.ndim == 2
+        and T.dtype == torch.float32
+        and not T.requires_grad
+        and (T.is_contiguous() or T.mT.is_contiguous())
+        for T in (A, X)
+    )
+    return plain and bool(torch.backends.mkldnn.enabled)
+
+
+def _onednn_linear(rows: torch.Tensor, weight: torch.Tensor) -> torch.Tensor:
+    """Return ``rows @ weight.T``."""
+    return torch.ops.mkldnn._linear_pointwise(rows, weight, None, "none", [], "")
+
+
 class TorchBackend(Backend):
     def __init__(self, device: torch.device) -> None:
         super().__init__(xp, device, has_double=device.type != "mps")
@@ -65,6 +95,8 @@ class TorchBackend(Backend):
             stack.enter_context(super().scope())
             if kind in ("cpu", "cuda", "mps") and torch.is_autocast_enabled(kind):
                 stack.enter_context(torch.autocast(kind, enabled=False))
+            if self.on_host:  # Small factorisations run in NumPy.
+                stack.enter_context(spinning_blas_parked())
             if kind in _FULL_PRECISION:
                 stack.enter_context(_FULL_PRECISION[kind])
             yield
@@ -116,6 +148,10 @@ class TorchBackend(Backend):
         return x.conj_physical() if x.is_complex() else x
 
     def matmul(self, A: Array, X: Array) -> Array:
+        if self.on_host and _suits_onednn(A, X):
+            if A.is_contiguous():
+                return _onednn_linear(A, X.mT)
+            return _onednn_linear(X.mT.contiguous(), A).mT
         # On the CPU, double and batched products run up to twice as fast with X first.
         if self.on_host and (A.dtype == torch.float64 or X.ndim > 2) and A.shape[-1] > X.shape[-1]:
             return (X.mT @ A.mT).mT

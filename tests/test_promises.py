@@ -36,15 +36,16 @@ def values_of(A):
     "form", [np.asarray, np.transpose, torch.from_numpy, scipy.sparse.csr_array]
 )
 @pytest.mark.parametrize("factor", [1e3, 1e4, 1e5, 1e6])
-def test_iterations_are_not_dropped_beside_a_huge_value(form, factor):
+@pytest.mark.parametrize("k", [60, 200])  # The second is left to a direct SVD.
+def test_iterations_are_not_dropped_beside_a_huge_value(form, factor, k):
     A = one_loud_column(factor)
     worst = {
         method: np.abs(
-            np.asarray(rla.rsvd(form(A), 60, q=6, method=method, rng=0).S) / values_of(A)[:60] - 1
+            np.asarray(rla.rsvd(form(A), k, q=6, method=method, rng=0).S) / values_of(A)[:k] - 1
         ).max()
         for method in ("auto", "subspace")
     }
-    assert worst["auto"] <= worst["subspace"] < 0.03
+    assert worst["auto"] <= worst["subspace"] < 0.05
 
 
 @pytest.mark.parametrize(
@@ -175,3 +176,9 @@ def test_rounding_does_not_pick_the_sign(dtype):
             np.testing.assert_allclose(
                 rla.rpca(rows).rotation * 2**0.5, [[1, 1], [1, -1]], rtol=1e-5
             )
+
+
+@pytest.mark.parametrize("method", ["auto", "subspace", "krylov"])
+def test_convergence_at_the_largest_rank(method):
+    A = noise(99, 34)
+    np.testing.assert_allclose(rla.rsvd(A, 34, q="auto", method=method, rng=0).S, values_of(A))

@@ -32,9 +32,11 @@ class Bidiagonal(GrowingSpace):
     """
 
     projects = False
+    #: A is a coarser copy of the caller's matrix, which makes this a shortcut too.
+    is_lowered = False
 
     def __init__(self, A: Operator, X: Array, k: int, most: float | None = None) -> None:
-        self.A, self._k, self._most = A, k, most or costs.widest_bidiagonal_space(A.speed)
+        self.A, self._k, self.most = A, k, most or costs.widest_bidiagonal_space(A.speed)
         self._set(orthonormalize(A @ X))
 
     def _set(self, Q: Array) -> None:
@@ -83,12 +85,18 @@ class Bidiagonal(GrowingSpace):
         return in_double(backend.to_host(column_norms(outside))) / or_one(self.values)
 
     @property
+    def rounding(self) -> np.ndarray:
+        if not self.is_lowered:
+            return super().rounding
+        return self.A.backend.eps(self.dtype) * self.values[..., :1] / self.values
+
+    @property
     def energy(self) -> float:
         return norm(self.Z) ** 2
 
     def grow(self, fresh: Array | None = None) -> Space:
         count = self.block + (0 if fresh is None else fresh.shape[-1])
-        if self.width + count > self._most:
+        if self.width + count > self.most:
             return FullSVD(self.A)
         if fresh is None:
             return self.add(self._ahead[2])

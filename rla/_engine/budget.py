@@ -82,6 +82,8 @@ class Budget(Goal):
             and self._is_within(near, space, space.gains[..., : self.k])
         ):
             return space.grow_a_little(self.k, costs.rounded_up(_NARROW_SHARE * self.block))
+        if not space.projects and 3 * self.block <= space.most < space.width + self.block:
+            return space.restart(space.width // 2)  # That is cheaper than a direct SVD.
         return super().advance(space)
 
     def _judges(self, space: Any) -> bool:
@@ -109,7 +111,7 @@ class Budget(Goal):
         return (first_left_out[..., None] / or_one(space.values[..., : self.k])) ** 2
 
     def _estimate(self, space: Space) -> tuple[np.ndarray, np.ndarray]:
-        """Return each vector's energy over the first one's, and the paper's error in those units."""
+        """Return each vector's energy over the first's, and the paper's error in those units."""
         values, rho = space.values[..., : self.k], self._ratios(space)
         energies = (values / or_one(values[..., :1])) ** 2
         return energies, np.sum(energies * rho ** (2 * self._q + 1) * (1 - rho) ** 2, axis=-1)
@@ -128,6 +130,6 @@ class Budget(Goal):
         ours = np.sum(np.where(errors <= floors**2, 0, energies * errors), axis=-1)
         return bool(np.all(ours <= limit * theirs))
 
-    def bearable(self, space: Space) -> np.ndarray:
+    def bearable(self, space: Space) -> np.ndarray | float:
         energies, theirs = self._estimate(space)
         return np.sqrt((_UNNOTICED**2 * theirs[..., None] / self.k + self._least**2) / energies)

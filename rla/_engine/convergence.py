@@ -40,7 +40,7 @@ class Convergence(Goal):
         self.blocks = costs.blocks_to_converge(k, self.block)
 
     def is_met(self, space: Any) -> bool:
-        if space.width < self._sketch:
+        if not self._is_wide_enough(space):
             return False
         shortfall = self._shortfalls(space).max()
         if shortfall <= 1:
@@ -55,7 +55,7 @@ class Convergence(Goal):
         return True
 
     def advance(self, space: Any) -> Space:
-        if space.width < self._sketch:
+        if not self._is_wide_enough(space):
             return space.grow()
         unsettled = int(np.count_nonzero(self._shortfalls(space) > 1))
         if not unsettled:
@@ -65,6 +65,9 @@ class Convergence(Goal):
             if not space.is_complete:
                 space = super().advance(space)
         return space
+
+    def _is_wide_enough(self, space: Space) -> bool:
+        return space.width >= max(self._sketch, self.k + 1)
 
     def bearable(self, space: Space) -> np.ndarray:
         values, k = space.values, self.k

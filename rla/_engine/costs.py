@@ -9,10 +9,11 @@ from typing import Literal, NamedTuple
 
 from rla._engine.space import GrowingSpace
 from rla._operators.base import Operator
-from rla._operators.speeds import Speed
+from rla._operators.speeds import IN_CACHE, Speed
 
-#: From this many passes, converting the whole matrix once beats converting tiles.
-MANY_PASSES = 6
+# From this many passes, converting the whole matrix once beats converting tiles. Any two
+# will do if the copy stays in cache.
+_MANY_PASSES = 6
 #: Past this share of the short side, a direct decomposition is cheaper than growing on.
 DIRECT_FROM = 0.8
 # The same where the direct one is the Gram matrix's, and where it is an SVD that goes by
@@ -46,8 +47,8 @@ _NARROWEST_BLOCK = 16
 # those should not widen the space by more than this share.
 _LOOK_SHARE = 1 / 2
 _OVERSHOOT = 1 / 8
-# Each value that has yet to settle usually takes at least this many more columns.
-_COLUMNS_PER_VALUE = 2.3
+# Each value that has yet to settle usually takes about this many more columns.
+_COLUMNS_PER_VALUE = 2.8
 # Cost of the interpreter in one orthonormalisation.
 _CALL = 3e7
 
@@ -101,6 +102,10 @@ def rows_of_fold(A: Speed, block: int, latency: float = _CALL) -> int:
     return rows if A.can_fold and large and fits and rows >= _FOLD_ROWS[0] * block else 0
 
 
+def is_worth_copying(A: Speed, passes: float) -> bool:
+    return passes >= (2 if A.stored_bytes <= 2 * IN_CACHE else _MANY_PASSES)
+
+
 def widest_squared_space(A: Speed) -> int:
     return int((_GRAM_FROM if A.gram() < math.inf else DIRECT_FROM) * min(A.shape))
 
@@ -140,17 +145,20 @@ def cheapest_routes(
     A: Speed, plan: Plan, own: Precision, tried: tuple[Precision, ...], safe: Precision
 ) -> list[tuple[Way, Precision]]:
     """Return the best shortcut in each precision `tried` if it pays, and the best safe route."""
-    ways: tuple[Way, ...] = ("bidiagonal", "svd")
+    safe_ways: tuple[Way, ...] = ("bidiagonal", "svd")
     if plan.q is not None and (plan.q <= _MOST_PLAIN_ITERATIONS or A.out_of_core):
-        ways += ("scheme",)
-    ceiling, last = min((_safe(A, way, plan, _weight(safe)), way) for way in ways)
+        safe_ways += ("scheme",)
+    ceiling, last = min((_safe(A, way, plan, _weight(safe)), way) for way in safe_ways)
     found: list[tuple[Way, Precision]] = []
     for precision in tried:
-        if _weight(precision) < _weight(own) and A.entries * A.members < _FEWEST_LOWERED:
+        lowered = _weight(precision) < _weight(own)
+        if lowered and A.entries * A.members < _FEWEST_LOWERED:
             continue
-        ways = ("lanczos", "lanczos on gram", "gram")
+        ways: tuple[Way, ...] = ("lanczos", "lanczos on gram", "gram")
         cost, way = min((_shortcut(A, way, plan, _weight(precision)), way) for way in ways)
         cost += plan.finish * _finish(A, plan, _weight(own))
+        if lowered and plan.q == plan.finish == 0:  # A bare sketch need not be squared.
+            cost, way = _safe(A, "scheme", plan, 1), "scheme"
         # Out of core a shortcut never takes more passes, and those are what counts.
         if cost < (math.inf if A.out_of_core else ceiling * (_SECOND_TRY_SHARE if found else 1)):
             found.append((way, precision))
@@ -180,8 +188,11 @@ def _safe(A: Speed, way: Way, plan: Plan, weight: int) -> float:
         bases = _orthogonalizing(m + int(blocks) * n, 0, block) / 2
         return blocks * (weight * trip + call) + weight * bases + 2 * _eigh(block)
     width = min(blocks, 8) * block
-    if blocks > 1 and width > widest_bidiagonal_space(A):
+    if blocks > 1 and (
+        width if plan.q is None else min(blocks, 3) * block
+    ) > widest_bidiagonal_space(A):
         return math.inf
+    width = min(width, max(widest_bidiagonal_space(A), block))
     bases = _orthogonalizing(m, width / 2, block) + _orthogonalizing(n, 0, block) / 2
     return blocks * (weight * (2 * A.product(block) + bases) + 2 * call) + _eigh(width)
 
@@ -194,6 +205,8 @@ def _shortcut(A: Speed, way: Way, plan: Plan, weight: int) -> float:
         return math.inf
     if way == "gram":
         return weight * A.gram() + _eigh(n)
+    if way == "lanczos" and plan.q == 0 and not A.out_of_core:
+        return math.inf  # One block saves no product.
     if not blocks or max(math.ceil(blocks), 2) * block > widest_squared_space(A):
         return math.inf
     step = weight * _orthogonalizing(n, blocks * block / 2, block) + 2 * _CALL / A.members

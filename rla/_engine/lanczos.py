@@ -6,7 +6,15 @@ from collections.abc import Callable
 import numpy as np
 
 from rla._engine.space import GrowingSpace, Space
-from rla._kernels.basics import adjoint, combine, in_double, or_one, require_finite, side_by_side
+from rla._kernels.basics import (
+    adjoint,
+    combine,
+    cross,
+    in_double,
+    or_one,
+    require_finite,
+    side_by_side,
+)
 from rla._kernels.gram_schmidt import first_round, orthonormal, second_round
 from rla._operators.base import Operator
 from rla._support.common import Array, DType
@@ -54,8 +62,8 @@ class Lanczos(GrowingSpace):
             return self._solved()
         if fresh is not None:
             fresh = self.A.backend.cast(fresh, self._dtype)
-            for earlier in (self._basis(), self._next):
-                fresh = first_round(earlier, fresh, checked=self._checked)[1]
+            fresh = fresh - combine(self._basis(), cross(self._basis(), fresh))
+            fresh = first_round(self._next, fresh, checked=self._checked)[1]
             self._next = side_by_side(self._next, fresh)
         self._step(block)
         return self

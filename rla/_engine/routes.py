@@ -30,7 +30,7 @@ class Route(NamedTuple):
                 if known is None and goal.plan.q:
                     known = from_a_fold(M, goal.block, goal.k, settings)
                     goal.is_folded = known is not None
-                M = for_many_passes(M) if goal.blocks >= costs.MANY_PASSES else M
+                M = for_many_passes(M) if costs.is_worth_copying(M.speed, goal.blocks) else M
                 return SquaredLanczos(
                     A, M, written_out(goal.first_block(M, known)), settling=goal.is_a_promise
                 )
@@ -47,10 +47,12 @@ class Route(NamedTuple):
             case "svd":
                 return FullSVD(M, most_wanted=2 * goal.k > min(A.shape) and goal.plan.q is not None)
             case "scheme":
+                M = for_many_passes(M) if costs.is_worth_copying(M.speed, 2) else M
                 space = Bidiagonal(
                     M, SCHEMES[settings.method](M, goal.first_block(M, known), settings.q), goal.k
                 )
                 space.is_complete = True
+                space.is_lowered = A.backend.eps(M.dtype) > A.backend.eps(A.dtype)
                 return space
         kind = Bidiagonal if settings.keeps_blocks else SubspaceIteration
         return kind(M, goal.first_block(M, known), goal.k)

@@ -111,15 +111,19 @@ class SquaredLanczos(Lanczos):
 
     @functools.cached_property
     def _root(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Z in the basis [X P], R⁻¹, and the noise that had to be allowed for."""
+        """Z in the basis [X P], R, and the noise that had to be allowed for."""
         K = self._projection()[0]
         for roundings in _ROUNDINGS:
             noise = self._noise(*roundings)
             R = NUMPY.cholesky(compression(K) + noise[..., None] * np.eye(self.width))
             if NUMPY.all_finite(R):
-                inverse = NUMPY.invert_upper(R)
-                Z = np.concat([adjoint(R), K[..., self.width :, :] @ inverse], axis=-2)
-                return Z, inverse, noise
+                # Only the last columns of X have a part in P, and R is triangular.
+                last = slice(self._coupled, None)
+                outside = np.zeros_like(K[..., self.width :, :])
+                outside[..., last] = NUMPY.divide_upper(
+                    K[..., self.width :, last], R[..., last, last]
+                )
+                return np.concat([adjoint(R), outside], axis=-2), R, noise
         raise NonFiniteError
 
     @functools.cached_property
@@ -133,9 +137,9 @@ class SquaredLanczos(Lanczos):
             )
             noise = self._noise(*_ROUNDINGS[0])
         else:
-            Z, inverse, noise = self._root
+            Z, R, noise = self._root
             S, W = gram_eigenpairs(adjoint(Z) @ Z)
-            coordinates, C = Z @ W / S[..., None, :], inverse @ W * S[..., None, :]
+            coordinates, C = Z @ W / S[..., None, :], NUMPY.invert_upper(R) @ W * S[..., None, :]
         gains = np.sqrt(NUMPY.column_energy(coordinates[..., self.width :, :]))
         rounding = np.sqrt(NUMPY.column_energy(noise[..., None] * C)) / S**2
         return _Pairs(S * np.sqrt(unit), gains, rounding, coordinates)

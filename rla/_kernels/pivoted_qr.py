@@ -22,22 +22,24 @@ def pivoted_qr(B: Array, k: int) -> tuple[Array, Array]:
     m, n = B.shape
     Qh, R = backend.zeros((k, m), B.dtype), backend.zeros((k, n), B.dtype)
     positions = backend.arange(0, n)
-    free = positions >= 0
     energy = backend.column_energy(B)
     stale_below = math.sqrt(backend.eps(B.dtype)) * xp.max(energy)
     pivots, subtracted = [], 0
     for step in range(k):
         pivots.append(xp.argmax(energy, keepdims=True))
         column = backend.take(B, pivots[-1], axis=1)
+        earlier = Qh[:step, :]
         for _ in range(2 if step else 0):  # Once is not enough for a nearly dependent column.
-            column = column - cross(Qh[:step, :], Qh[:step, :] @ column)
+            column = column - adjoint(earlier) @ (earlier @ column)
         direction = adjoint(column / or_one(xp.sqrt(backend.column_energy(column))))
         row, done = direction @ B, slice(step, step + 1)
         Qh, R = backend.put_rows(Qh, done, direction), backend.put_rows(R, done, row)
-        free = free & (positions != pivots[-1])
-        energy = xp.where(free, energy - backend.column_energy(row), -math.inf)
+        energy = xp.where(positions == pivots[-1], -math.inf, energy - backend.column_energy(row))
         if step + 1 < k and not backend.surely(xp.max(energy) > stale_below):
             B = B - cross(Qh[subtracted : step + 1, :], R[subtracted : step + 1, :])
-            energy, subtracted = xp.where(free, backend.column_energy(B), -math.inf), step + 1
+            energy, subtracted = (
+                xp.where(energy > -math.inf, backend.column_energy(B), -math.inf),
+                step + 1,
+            )
             stale_below = math.sqrt(backend.eps(B.dtype)) * xp.max(energy)
     return xp.concat(pivots), R * unit

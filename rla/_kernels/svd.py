@@ -69,31 +69,37 @@ def thin_svd(Y: Array, k: int | None = None) -> Triplets:
 def svd_of_nearly_orthogonal(Y: Array) -> Triplets:
     """Return the triplets of a tall block whose columns are likely to be nearly orthogonal.
 
-    If they are, its Gram matrix loses nothing, and a small `eigh` on the host does the work.
+    If they are, its Gram matrix loses nothing, and the host can do the work on that.
     """
     if is_small(Y):
         return lapack_svd(Y)
     H = long_gram(Y)
-    small = backend_of(H)
+    small, k = backend_of(H), H.shape[-1]
     H, (smallest, largest) = in_double(small.to_host(H)), squarable(small, Y.dtype)
     lengths, goal = np.sqrt(np.abs(diagonal(H))), _TIGHT_LOSS * small.eps(Y.dtype)
     if not (smallest < lengths.min() and lengths.max() < largest):
         return thin_svd(Y)
-    S, W = lengths, np.broadcast_to(identity_like(H), H.shape)
-    if np.any(np.diff(S) > 0) or _loss(H / (S[..., None] * S[..., None, :])) > goal:
+    T, S, W = _svd_behind(H, lengths, goal)
+    if not NUMPY.column_energy(T * lengths[..., None]).max() <= _NEARLY_ORTHOGONAL**2:
+        return thin_svd(Y)
+    parts = small.from_host(np.concat([T, W, S[..., None, :]], axis=-2), Y.dtype)  # One transfer.
+    return Triplets(
+        combine(Y, parts[..., :k, :]), small.xp.abs(parts[..., -1, :]), parts[..., k:-1, :]
+    )
+
+
+def _svd_behind(H: np.ndarray, lengths: np.ndarray, goal: float) -> Triplets:
+    """Return (T, S, W) for ``H = Yᴴ Y``, such that ``Y T`` is U to within `goal`."""
+    identity = np.broadcast_to(identity_like(H), H.shape)
+    cosines = H / (lengths[..., None] * lengths[..., None, :]) - identity
+    if np.all(np.diff(lengths) <= 0) and np.abs(cosines).max() <= goal:
+        return Triplets(identity / lengths[..., None, :], lengths, identity)
+    if _TIGHT_LOSS * NUMPY.eps(H.dtype) * (lengths.max() / lengths.min()) ** 2 <= goal:
         S, W = gram_eigenpairs(H)
-        T = W / S[..., None, :]
-        growth = NUMPY.column_energy(T * lengths[..., None]).max()
-        if not (growth <= _NEARLY_ORTHOGONAL**2 and _loss(adjoint(T) @ H @ T) <= goal):
-            return thin_svd(Y)
-    both = small.from_host(np.concat([W, S[..., None, :]], axis=-2), Y.dtype)  # One transfer.
-    W, S = both[..., :-1, :], small.xp.abs(both[..., -1, :])
-    return Triplets(combine(Y, W / S[..., None, :]), S, W)
-
-
-def _loss(H: np.ndarray) -> float:
-    """Return how far from orthonormal the columns behind a Gram matrix are."""
-    return float(np.abs(H - identity_like(H)).max())
+        return Triplets(W / S[..., None, :], S, W)
+    R = NUMPY.cholesky(H)
+    U, S, W = lapack_svd(R if NUMPY.all_finite(R) else identity)
+    return Triplets(NUMPY.invert_upper(R) @ U, S, W)
 
 
 def gram_eigenpairs(H: Array) -> tuple[Array, Array]:

@@ -22,7 +22,7 @@ _ENTRY = {"dense": 2, "implicit": 2, "sparse": 24}
 _WRITING_OUT = 100
 # A thread is worth starting for this much work. BLAS is held to one thread meanwhile, which
 # slows the work on blocks, so each thread must also have this many rows for a column.
-_WORK_PER_THREAD = {"dense": 1.5e8, "sparse": 2.5e7}
+_WORK_PER_THREAD = {"dense": 2.5e8, "sparse": 2.5e7}
 _ROWS_PER_COLUMN = 4
 # A copy that saves converting tiles may be half of an input of at most this size.
 _LARGEST_COPIED = 2**30

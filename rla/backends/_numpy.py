@@ -59,6 +59,10 @@ class NumPyBackend(Backend):
     def from_host(self, x: Array, dtype: DType | None = None) -> Array:
         return np.asarray(x, dtype=dtype, order="C")
 
+    def put_rows(self, target: Array, rows: slice, values: Array) -> Array:
+        target[..., rows, :] = values
+        return target
+
     def by_rows(self, x: Array) -> Array:
         return np.ascontiguousarray(x)
 

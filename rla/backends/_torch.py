@@ -201,8 +201,10 @@ class TorchBackend(Backend):
     def svd(self, B: Array) -> tuple[Array, Array, Array]:
         # CUDA's default is Jacobi, which is less precise.
         driver = "gesvd" if self.device.type == "cuda" else None
-        U, S, Vh = self._factor(lambda B: torch.linalg.svd(B, False, driver=driver), B)
-        return U, S, Vh.resolve_conj()
+        # As NumPy does: the CPU's routine loses values that lie far under the largest.
+        precise = B.to(self.double(B.dtype)) if self.on_host else B
+        U, S, Vh = self._factor(lambda B: torch.linalg.svd(B, False, driver=driver), precise)
+        return U.to(B.dtype), S.to(self.real(B.dtype)), Vh.resolve_conj().to(B.dtype)
 
     def eigh(self, H: Array) -> tuple[Array, Array]:
         values, vectors = self._factor(torch.linalg.eigh, H)

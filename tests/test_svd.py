@@ -25,7 +25,7 @@ SPECTRA = {
     "gap": np.where(INDEX <= 30, 1, 0.1),
     "spike": np.where(INDEX == 1, 1e3, INDEX**-0.5),
 }
-# These start on the Krylov, short-side and Gram routes, in single precision where that pays.
+# These start on a fold, on Lanczos and on the Gram matrix, in single precision where that pays.
 SHAPES = [(3000, 800), (800, 3000), (5400, 800), (8000, 150)]
 
 
@@ -108,14 +108,14 @@ def test_an_exactly_low_rank_matrix_is_rebuilt(shape, smallest, k, p):
 
 @pytest.mark.parametrize("spectrum", SPECTRA)
 @pytest.mark.parametrize("dtype", ["float32", "complex128"])
-def test_the_short_side_route_is_as_accurate_as_subspace(spectrum, dtype, monkeypatch):
+def test_lanczos_in_single_precision_is_as_accurate_as_subspace(spectrum, dtype, monkeypatch):
     single = np.float32 if dtype == "float32" else np.complex64
     monkeypatch.setattr(
         search,
         "routes",
-        lambda A, goal, settings: (
+        lambda A, goal: (
             [Route("lanczos", single), Route("bidiagonal", A.dtype)]
-            if settings.method == "auto"
+            if goal.settings.method == "auto"
             else [Route("scheme", A.dtype)]
         ),
     )

@@ -14,7 +14,6 @@ from rla._kernels.basics import (
     combine,
     cross,
     in_double,
-    norm,
     or_one,
     side_by_side,
 )
@@ -90,20 +89,16 @@ class Bidiagonal(GrowingSpace):
             return super().rounding
         return self.A.backend.eps(self.dtype) * self.values[..., :1] / self.values
 
-    @property
-    def energy(self) -> float:
-        return norm(self.Z) ** 2
-
     def grow(self, fresh: Array | None = None) -> Space:
         count = self.block + (0 if fresh is None else fresh.shape[-1])
         if self.width + count > self.most:
             return FullSVD(self.A)
         if fresh is None:
-            return self.add(self._ahead[2])
+            return self._add(self._ahead[2])
         X = side_by_side(recondition(self.Z[..., -self.block :]), fresh)
-        return self.add(extend_basis(self.Q, self.A @ X))
+        return self._add(extend_basis(self.Q, self.A @ X))
 
-    def add(self, new: Array) -> Space:
+    def _add(self, new: Array) -> Space:
         """Add columns that extend the orthonormal basis."""
         self.Q, self.Z = side_by_side(self.Q, new), side_by_side(self.Z, self.A.H @ new)
         self._changed(int(new.shape[-1]))
@@ -114,7 +109,7 @@ class Bidiagonal(GrowingSpace):
             return FullSVD(self.A)
         ahead, C = self._ahead, self._turn[1][..., :width]
         self.Q, self.Z, self.width = combine(self.Q, C), combine(self.Z, C), width
-        return self.add(ahead[2])
+        return self._add(ahead[2])
 
     def anew(self, X: Array) -> Space:
         return type(self)(self.A, self.A.backend.cast(X, self.A.dtype), self._k)

@@ -5,14 +5,12 @@ space. With ρⱼ = (σₗ₊₁/σⱼ)², each product shrinks the j-th vector'
 iteration would leave a squared residual of about ρⱼ^(2q+1) (1 − ρⱼ)², and ours is measured.
 """
 
-from typing import Any
-
 import numpy as np
 
 from rla._engine import costs
 from rla._engine.goal import Goal
 from rla._engine.settings import Settings
-from rla._engine.space import Space
+from rla._engine.space import GrowingSpace, Space
 from rla._engine.start import first_block
 from rla._kernels.basics import or_one
 from rla._operators.base import Operator
@@ -62,7 +60,7 @@ class Budget(Goal):
     def first_block(self, A: Operator, known: Array | None) -> Array | Structured:
         return first_block(A, self.block, self.settings, known)
 
-    def is_met(self, space: Any) -> bool:
+    def is_met(self, space: GrowingSpace) -> bool:
         blocks, narrow = divmod(space.spent, self.block)
         if narrow or blocks >= self._most(space.projects):
             return True
@@ -72,21 +70,17 @@ class Budget(Goal):
         # Measuring a bidiagonal space's residuals takes a product, and a bound may do.
         if not space.projects and self._is_within(stop, space, self._ratios(space) ** 0.5):
             return True
-        return self._is_within(stop, space, space.gains[..., : self.k])
+        return self._is_within(stop, space, space.gains)
 
-    def advance(self, space: Any) -> Space:
+    def advance(self, space: GrowingSpace) -> Space:
         _, near = self._limits(space)
-        if (
-            near
-            and self._judges(space)
-            and self._is_within(near, space, space.gains[..., : self.k])
-        ):
+        if near and self._judges(space) and self._is_within(near, space, space.gains):
             return space.grow_a_little(self.k, costs.rounded_up(_NARROW_SHARE * self.block))
         if not space.projects and 3 * self.block <= space.most < space.width + self.block:
             return space.restart(space.width // 2)  # That is cheaper than a direct SVD.
         return super().advance(space)
 
-    def _judges(self, space: Any) -> bool:
+    def _judges(self, space: GrowingSpace) -> bool:
         # From the caller's vectors the paper's iteration would do better than is estimated.
         return self.settings.init is None and costs.is_worth_a_look(space)
 
@@ -124,7 +118,9 @@ class Budget(Goal):
             last = space.values[..., max(space.width - 4, self.k) - 1, None]
             rho = np.fmin(rho, (_BEYOND_THE_LAST * last / space.values[..., : self.k]) ** 2)
         # A Lanczos residual is from before the last product, and more products are to come.
-        errors = residuals**2 * fading * rho ** (space.projects * (1 + self.finish))
+        errors = (
+            residuals[..., : self.k] ** 2 * fading * rho ** (space.projects * (1 + self.finish))
+        )
         # Each vector has a floor of its own: that of a huge value would hide all the others.
         floors = np.maximum(space.rounding[..., : self.k], self._least)
         ours = np.sum(np.where(errors <= floors**2, 0, energies * errors), axis=-1)

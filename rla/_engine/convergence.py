@@ -7,7 +7,7 @@ import numpy as np
 from rla._engine import costs
 from rla._engine.goal import Goal
 from rla._engine.settings import Settings
-from rla._engine.space import Space
+from rla._engine.space import GrowingSpace, Space
 from rla._operators.base import Operator
 from rla._operators.structured import written_out
 from rla._support.common import warn
@@ -39,7 +39,7 @@ class Convergence(Goal):
         self.block = costs.narrow_block(A, self._sketch) if settings.keeps_blocks else self._sketch
         self.blocks = costs.blocks_to_converge(k, self.block)
 
-    def is_met(self, space: Any) -> bool:
+    def is_met(self, space: GrowingSpace) -> bool:
         if not self._is_wide_enough(space):
             return False
         shortfall = self._shortfalls(space).max()

@@ -49,6 +49,8 @@ _LOOK_SHARE = 1 / 2
 _OVERSHOOT = 1 / 8
 # Each value that has yet to settle usually takes about this many more columns.
 _COLUMNS_PER_VALUE = 2.8
+# Past this order an eigendecomposition waits for memory, and is this many times slower.
+_LARGEST_CACHED, _OUT_OF_CACHE = 2500, 1.6
 # Cost of the interpreter in one orthonormalisation.
 _CALL = 3e7
 
@@ -97,6 +99,7 @@ def blocks_to_converge(k: int, block: int) -> float:
 def rows_of_fold(A: Speed, block: int, latency: float = _CALL) -> int:
     """Return the rows to fold A into, or 0 if that would not pay."""
     rows = min(A.shape[0] // _LEAST_FOLDING, _FOLD_ROWS[1] * block)
+    rows = int(min(rows, A.stored_bytes / A.members / 8 / A.shape[1]))  # Half the input, at most.
     large = A.trip(block) * A.members > _FOLD_FROM * latency
     fits = 3 * block <= widest_squared_space(A)
     return rows if A.can_fold and large and fits and rows >= _FOLD_ROWS[0] * block else 0
@@ -170,7 +173,7 @@ def _weight(precision: Precision) -> int:
 
 
 def _eigh(n: float) -> float:
-    return 10 * n**3 + 6500 * n**2
+    return (10 * n**3 + 6500 * n**2) * (_OUT_OF_CACHE if n > _LARGEST_CACHED else 1)
 
 
 def _orthogonalizing(rows: int, width: float, block: int) -> float:

@@ -2,13 +2,12 @@
 
 import abc
 import math
-from typing import Any
 
 import numpy as np
 
 from rla._engine.costs import Plan
 from rla._engine.settings import Settings
-from rla._engine.space import SOUND, Space
+from rla._engine.space import SOUND, GrowingSpace, Space
 from rla._engine.start import first_block
 from rla._operators.base import Operator
 from rla._operators.structured import Structured
@@ -48,10 +47,10 @@ class Goal(abc.ABC):
         return first_block(A, width, self.settings, known)
 
     @abc.abstractmethod
-    def is_met(self, space: Any) -> bool:
+    def is_met(self, space: GrowingSpace) -> bool:
         """Tell whether a growing space is good enough, or as good as its rounding allows."""
 
-    def advance(self, space: Any) -> Space:
+    def advance(self, space: GrowingSpace) -> Space:
         """Return the space after its next step."""
         most = _MOST_SKETCHES * self.settings.width(self.A, self.k) + _MOST_SPARE_COLUMNS
         if space.width + space.block > max(most, 4 * space.block):

@@ -11,7 +11,7 @@ from rla._engine.goal import Goal
 from rla._engine.lanczos import Lanczos, ritz_pairs
 from rla._engine.search import iterate
 from rla._engine.settings import Settings
-from rla._engine.space import Space
+from rla._engine.space import GrowingSpace, Space
 from rla._engine.start import first_block
 from rla._kernels.basics import adjoint, in_double, or_one, require_finite
 from rla._kernels.qr import orthonormalize
@@ -62,8 +62,8 @@ class _Products(Goal):
     def first_block(self, A: Operator, known: Array | None) -> Array | Structured:
         return first_block(A, self.block, self.settings, known)
 
-    def is_met(self, space: Any) -> bool:
-        return bool(space.spent >= self.blocks * self.block)
+    def is_met(self, space: GrowingSpace) -> bool:
+        return space.spent >= self.blocks * self.block
 
     def bearable(self, space: Space) -> float:
         return math.inf
@@ -140,7 +140,7 @@ class _HermitianLanczos(_Eigenvalues, Lanczos):
         return _Eigenbasis(self.A, self._claims)
 
     def anew(self, X: Array) -> Space:
-        if 2 * X.shape[-1] > self._most:
+        if 2 * X.shape[-1] > self.most:
             return self._solved()
         return _HermitianLanczos(self.A, self.A.backend.cast(X, self.A.dtype), self._claims)
 

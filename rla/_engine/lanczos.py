@@ -31,7 +31,7 @@ class Lanczos(GrowingSpace):
         self, A: Operator, times: Callable[[Array], Array], X: Array, most: int, checked: bool
     ) -> None:
         backend = A.backend
-        self.A, self._times, self._most, self._checked = A, times, most, checked
+        self.A, self._times, self.most, self._checked = A, times, most, checked
         self.width, self._dtype = 0, X.dtype
         X = orthonormal(X, checked=checked)
         self._next = backend.xp.broadcast_to(X, (*A.batch, *X.shape[-2:]))
@@ -58,7 +58,7 @@ class Lanczos(GrowingSpace):
 
     def grow(self, fresh: Array | None = None) -> Space:
         block = self.block + (0 if fresh is None else fresh.shape[-1])
-        if self.width + block > min(self._most, self._next.shape[-2] - block):
+        if self.width + block > min(self.most, self._next.shape[-2] - block):
             return self._solved()
         if fresh is not None:
             fresh = self.A.backend.cast(fresh, self._dtype)

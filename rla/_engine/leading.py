@@ -11,10 +11,11 @@ from rla._engine.convergence import Convergence
 from rla._engine.exact import FullSVD, projected
 from rla._engine.gauge import Gauge
 from rla._engine.goal import Goal
+from rla._engine.gram import GramEigenbasis
 from rla._engine.schemes import range_finder
 from rla._engine.search import search
 from rla._engine.settings import Settings
-from rla._engine.squared import GramEigenbasis, SquaredLanczos
+from rla._engine.squared import SquaredLanczos
 from rla._engine.tolerance import Tolerance, smallest_rank, warn_if_missed
 from rla._kernels.basics import adjoint, combine, require_finite
 from rla._kernels.qr import orthonormalize, recondition
@@ -44,10 +45,6 @@ def at_any_scale(
     return scaled
 
 
-def goal_at_rank(A: Operator, k: int, settings: Settings, finish: int = 1) -> Goal:
-    return (Convergence if settings.until_converged else Budget)(A, k, settings, finish)
-
-
 def upright(A: Operator, settings: Settings) -> tuple[Operator, Settings]:
     """Return A or its adjoint, whichever has the shorter right vectors, with settings to match."""
     if not A.prefers_adjoint:
@@ -64,7 +61,8 @@ def leading_triplets(A: Operator, k: int, settings: Settings, *, scores: bool = 
     """Return k singular triplets. With `scores`, ``U S`` equals ``A V``."""
     M, settings = upright(A, settings)
     flipped = M is not A
-    space = search(M, goal_at_rank(M, k, settings, finish=1 + (scores and flipped)), settings)
+    kind = Convergence if settings.until_converged else Budget
+    space = search(M, kind(M, k, settings, finish=1 + (scores and flipped)))
     if not scores or space.projects != flipped:
         found = space.triplets(k)
         return found.swapped() if flipped else found
@@ -86,7 +84,7 @@ def triplets_within(A: Operator, tol: float, cap: int, settings: Settings) -> Tr
     M, settings = upright(A, settings)
     gauge = Gauge(M, tol, settings.random)
     goal = Tolerance(M, tol, cap, settings, gauge)
-    space = search(M, goal, settings)
+    space = search(M, goal)
     rank, error = goal.fewest(space, cap)
     found = space.triplets(rank)
     if isinstance(space, SquaredLanczos | GramEigenbasis):
@@ -130,6 +128,6 @@ def _range(A: Operator, k: int, settings: Settings) -> Array:
         goal: Goal = Convergence(M, k, settings)
     else:
         goal = Budget(M, width, dataclasses.replace(settings, p=0), finish=1 + (M is A))
-    space = search(M, goal, goal.settings)
+    space = search(M, goal)
     V = A.backend.cast(space.vectors(width), A.dtype)
     return orthonormalize(A @ V if M is A else V)

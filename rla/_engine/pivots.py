@@ -18,4 +18,4 @@ class _Sketch(Budget):
 def sketched_pivots(A: Operator, k: int, settings: Settings) -> Array:
     """Return k pivots of B in a QB factorisation."""
     goal = (Convergence if settings.until_converged else _Sketch)(A, k, settings, finish=0)
-    return pivoted_qr(search(A, goal, settings).sketch(settings.width(A, k)), k)[0]
+    return pivoted_qr(search(A, goal).sketch(settings.width(A, k)), k)[0]

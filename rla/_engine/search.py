@@ -1,34 +1,35 @@
 """The engine: one loop, which every decomposition runs towards a goal of its own."""
 
+from typing import Any
+
 from rla._engine.goal import Goal
 from rla._engine.routes import routes
-from rla._engine.settings import Settings
 from rla._engine.space import Space
 from rla._operators.base import Operator
 from rla._support.common import NonFiniteError
 
 
-def search(A: Operator, goal: Goal, settings: Settings) -> Space:
+def search(A: Operator, goal: Goal) -> Space:
     """Return a space that holds A's leading singular vectors as well as the goal asks.
 
     Routes come cheapest first. Where rounding spoils one, the next starts from the vectors
     that it did get right, and the last is right on any input.
     """
-    *shortcuts, safe = routes(A, goal, settings)
-    known = settings.init
+    *shortcuts, safe = routes(A, goal)
+    known = goal.settings.init
     for route in shortcuts:
         try:
             with route.scope(A, goal):
-                space = iterate(route.start(A, goal, settings, known), goal)
+                space = iterate(route.start(A, goal, known), goal)
                 if goal.trusts(space):
                     return space
                 known = space.sound_vectors(goal.k)
         except NonFiniteError:  # A shortcut may overflow where the safe route does not.
             break
-    return iterate(safe.start(A, goal, settings, known), goal)
+    return iterate(safe.start(A, goal, known), goal)
 
 
-def iterate(space: Space, goal: Goal) -> Space:
+def iterate(space: Any, goal: Goal) -> Space:
     while not (space.is_complete or goal.is_met(space)):
         space = goal.advance(space)
     return space

@@ -98,11 +98,8 @@ class GrowingSpace(Space):
     block: int
     #: The cost of that step.
     step_cost: float
-
-    @property
-    def energy(self) -> float:
-        """The sum of the squared values."""
-        return float(np.sum(self.values**2))
+    #: The width past which a direct method is cheaper.
+    most: float
 
     @abc.abstractmethod
     def grow(self, fresh: Array | None = None) -> Space:

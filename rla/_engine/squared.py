@@ -1,7 +1,7 @@
-"""The shortcuts: singular vectors as eigenvectors of AᴴA, in any precision.
+"""The iterative shortcut: singular vectors as eigenvectors of AᴴA, in any precision.
 
-They keep nothing of length m, and one pass makes both products. The price is that AᴴA
-squares the condition number, so each says what its rounding may have done.
+It keeps nothing of length m, and one pass makes both products. The price is that AᴴA squares
+the condition number, so it says what its rounding may have done.
 """
 
 import functools
@@ -12,38 +12,21 @@ import numpy as np
 
 from rla._engine import costs
 from rla._engine.exact import FullSVD
+from rla._engine.gram import GramEigenbasis, at_least_as_fine, gram_noise
 from rla._engine.lanczos import Lanczos, compression
 from rla._engine.space import Space
-from rla._kernels.basics import adjoint, diagonal, in_double, or_one, squarable
+from rla._kernels.basics import adjoint, diagonal, or_one, squarable
 from rla._kernels.svd import gram_eigenpairs
 from rla._operators.base import Operator
 from rla._operators.dense import Dense
-from rla._support.common import Array, DType, NonFiniteError
+from rla._support.common import Array, NonFiniteError
 from rla.backends import NUMPY
 
 # The image of a column is off by some roundings of its own length, and by fewer of the longest
 # image's. If the compression is not positive definite with so much added, they were more.
 _ROUNDINGS = ((2, 1e-5), (8, 1e-2), (32, 32))
-# Each entry of a Gram matrix is off by up to this many roundings of its two columns' lengths.
-_GRAM_ROUNDINGS = 2
 # The next block of a Krylov space is taken to be no more than this much larger than the last.
 _NEXT_BLOCK = 1.5
-
-
-def _gram_noise(diagonal: np.ndarray, eps: float) -> np.ndarray:
-    """Return the norm of a Gram matrix's rounding errors, whose signs are random."""
-    energies = np.sqrt(np.abs(in_double(diagonal)))
-    return (
-        _GRAM_ROUNDINGS
-        * eps
-        * energies.max(axis=-1, keepdims=True)
-        * np.linalg.norm(energies, axis=-1, keepdims=True)
-    )
-
-
-def _finishing(A: Operator, dtype: DType) -> Operator:
-    """Return A in its own precision, or in that of a shortcut if that is finer."""
-    return A.in_precision(dtype) if A.backend.eps(dtype) < A.backend.eps(A.dtype) else A
 
 
 class _Pairs(NamedTuple):
@@ -69,7 +52,7 @@ class SquaredLanczos(Lanczos):
         self._H = None if G is None else Dense(A.backend.cast(G, M.dtype))
         times = M.gram_times if self._H is None else self._H.times
         most = costs.widest_squared_space(A.speed)
-        super().__init__(_finishing(A, M.dtype), times, X, most, A.backend.can_peek)
+        super().__init__(at_least_as_fine(A, M.dtype), times, X, most, A.backend.can_peek)
 
     @property
     def step_cost(self) -> float:  # type: ignore[override]
@@ -77,7 +60,7 @@ class SquaredLanczos(Lanczos):
         return self._M.speed.trip(block) if H is None else H.speed.product(block)
 
     def anew(self, X: Array) -> Space:
-        if 2 * X.shape[-1] > self._most:
+        if 2 * X.shape[-1] > self.most:
             return self._solved()
         return SquaredLanczos(
             self.A, self._M, self.A.backend.cast(X, self.dtype), self._G, settling=self._settling
@@ -101,13 +84,10 @@ class SquaredLanczos(Lanczos):
 
     @functools.cached_property
     def _gram_noise(self) -> np.ndarray | float:
-        return (
-            0.0
-            if self._G is None
-            else _gram_noise(
-                self.A.backend.to_host(diagonal(self._G)), self.A.backend.eps(self.dtype)
-            )
-        )
+        if self._G is None:
+            return 0.0
+        backend = self.A.backend
+        return gram_noise(backend.to_host(diagonal(self._G)), backend.eps(self.dtype))
 
     @functools.cached_property
     def _root(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -167,6 +147,7 @@ class SquaredLanczos(Lanczos):
 
     @property
     def energy(self) -> float:
+        """The sum of the squared values, which takes no eigendecomposition."""
         return float(NUMPY.energy(self._root[0]) * self._projection()[1].item())
 
     def vectors(self, count: int) -> Array:
@@ -180,39 +161,3 @@ class SquaredLanczos(Lanczos):
         self._turn_next(gram_eigenpairs(outside @ adjoint(outside))[1])
         self._step(min(columns, self.block))
         return self
-
-
-class GramEigenbasis(Space):
-    """All eigenpairs of ``G = AᴴA``, which was computed in `dtype`."""
-
-    is_complete = True
-
-    def __init__(self, A: Operator, G: Array, dtype: DType) -> None:
-        self.A, self.width, self._dtype = _finishing(A, dtype), A.shape[1], dtype
-        S, self._V = gram_eigenpairs(in_double(G))
-        S, energies = A.backend.all_to_host([S, A.backend.xp.abs(diagonal(G))])
-        self._values = in_double(S)
-        # The eigensolver adds its own, in the precision that it is given.
-        self._noise = (
-            _gram_noise(energies, A.backend.eps(dtype))
-            + A.backend.eps(A.backend.double(dtype)) * self._values[..., :1] ** 2
-        )
-
-    @property
-    def dtype(self) -> DType:
-        return self._dtype
-
-    @property
-    def values(self) -> np.ndarray:
-        return self._values
-
-    @property
-    def rounding(self) -> np.ndarray:
-        return (self._noise + squarable(self.A.backend, self._dtype)[0] ** 2) / self._values**2
-
-    def vectors(self, count: int) -> Array:
-        return self._V[..., :count]
-
-    def factors(self, count: int) -> tuple[Array, Array]:
-        V = self.A.backend.cast(self.vectors(count), self.A.dtype)  # Orthonormal already.
-        return self.A @ V, V

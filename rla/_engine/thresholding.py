@@ -11,7 +11,6 @@ from rla._engine.search import search
 from rla._engine.settings import Settings
 from rla._engine.space import Space
 from rla._kernels.basics import adjoint
-from rla._kernels.svd import TRUSTED_ANGLE
 from rla._operators.base import Operator
 from rla._operators.dense import Dense
 from rla._support.common import Array
@@ -20,6 +19,8 @@ from rla._support.common import Array
 _GROWTH = 0.05
 # Starting from the last call's vectors stands in for this many power iterations.
 _WARM_ITERATIONS = 2
+# Rounding in the squared matrix may be this share of the squared threshold.
+_BEARABLE = 3e-3
 
 
 class _AboveThreshold(Budget):
@@ -30,13 +31,13 @@ class _AboveThreshold(Budget):
     ) -> None:
         super().__init__(A, k, settings)
         self._threshold = threshold
-        self.coarsest = TRUSTED_ANGLE * (threshold / max(largest, threshold)) ** 2
+        self.coarsest = _BEARABLE * (threshold / max(largest, threshold)) ** 2
 
     def rank(self, space: Space) -> int:
         return max(int(np.count_nonzero(space.values > self._threshold)), 1)
 
     def bearable(self, space: Space) -> np.ndarray:
-        return TRUSTED_ANGLE * (self._threshold / space.values[: self.rank(space)]) ** 2
+        return _BEARABLE * (self._threshold / space.values[: self.rank(space)]) ** 2
 
 
 class Thresholder:
@@ -75,4 +76,4 @@ class Thresholder:
         q = settings.q - (_WARM_ITERATIONS if known > width - 2 else 1 if known else 0)
         settings = dataclasses.replace(settings, q=max(q, 0))
         k = min(self._predicted + 1, width)
-        return search(A, _AboveThreshold(A, k, settings, threshold, self._largest), settings)
+        return search(A, _AboveThreshold(A, k, settings, threshold, self._largest))

@@ -19,9 +19,6 @@ from rla._kernels.qr import deferred_qr, is_small
 from rla._support.common import Array, DType
 from rla.backends import NUMPY, backend_of
 
-#: The angle by which rounding may turn a singular vector before a shortcut is abandoned.
-#: The error of the approximation grows by its square, at most.
-TRUSTED_ANGLE = 3e-3
 # Columns count as nearly orthogonal while no unit combination of their directions takes
 # coefficients longer than this.
 _NEARLY_ORTHOGONAL = 2

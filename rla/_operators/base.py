@@ -5,7 +5,6 @@ default in terms of those, which a subclass overrides where it can do better.
 """
 
 import contextlib
-import functools
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, Literal
@@ -19,18 +18,16 @@ from rla._operators.moments import Moments
 from rla._operators.non_finite import BadEntries
 from rla._operators.speeds import Speed
 from rla._operators.structured import Structured, written_out
+from rla._operators.sums import added_up
 from rla._operators.tiles import EVERYTHING, LARGE_TILE, SMALL_TILE, WHOLE, Share, Tile, spans
 from rla._operators.trips import Trip, merged, trip_over
 from rla._support.common import Array, DType, NonFiniteError
-from rla.backends import Backend, cores_taken, map_threads
+from rla.backends import Backend, cores_taken
 
 #: From this ratio of rows to columns, a QR factorisation should come before an SVD.
 VERY_TALL = 4
 # Entries of this order can be squared, summed and cast to single precision without harm.
 _ORDINARY = (2.0**-20, 2.0**20)
-
-# Single-precision terms are added this many at a time, and those sums in double precision.
-_RUN = 16
 
 
 def are_ordinary(magnitudes: Array) -> Array:
@@ -39,13 +36,6 @@ def are_ordinary(magnitudes: Array) -> Array:
 
 def is_ordinary(magnitudes: np.ndarray) -> bool:
     return bool(are_ordinary(magnitudes).all())
-
-
-def _plus(total: Array | None, term: Array | None) -> Array:
-    if total is None or term is None:
-        return term if total is None else total
-    total += term
-    return total
 
 
 class Operator:
@@ -151,22 +141,11 @@ class Operator:
 
     def _added_up(self, term: Callable[[Array], Array], size: int, threads: int) -> Array:
         """Return the sum of a term over tiles of whole rows, which threads share out."""
-        backend = self.backend
 
-        def add_up(share: Share) -> Array:
-            total, partial = None, None
-            with backend.scope():
-                for count, tile in enumerate(self.tiles(0, size, share), 1):
-                    partial = _plus(partial, term(tile.block))
-                    if count % _RUN == 0:
-                        total = _plus(total, backend.cast(partial, backend.double(self.dtype)))
-                        partial = None
-            return _plus(total, partial)
+        def terms(share: Share) -> Iterator[Array]:
+            return (term(tile.block) for tile in self.tiles(0, size, share))
 
-        with cores_taken() if threads > 1 else contextlib.nullcontext():
-            return functools.reduce(
-                _plus, map_threads(add_up, [Share(i, threads) for i in range(threads)])
-            )
+        return added_up(terms, threads, self.backend)
 
     # Speed
 

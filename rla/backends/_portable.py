@@ -310,9 +310,6 @@ class Backend:
         values, vectors = self.xp.linalg.eigh(H)
         return values, vectors
 
-    def eigvalsh(self, H: Array) -> Array:
-        return self.xp.linalg.eigvalsh(H)
-
     def lu_basis(self, Y: Array) -> Array:
         """Return the row-permuted L factor of an LU of tall Y with partial pivoting."""
         xp = self.xp

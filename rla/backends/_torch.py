@@ -210,9 +210,6 @@ class TorchBackend(Backend):
         values, vectors = self._factor(torch.linalg.eigh, H)
         return values, vectors
 
-    def eigvalsh(self, H: Array) -> Array:
-        return self._factor(torch.linalg.eigvalsh, H)
-
     def lu_basis(self, Y: Array) -> Array:
         packed, swaps, _ = self._factor(torch.linalg.lu_factor_ex, Y)
         # `lu_unpack` would build an m×m permutation, so undo the row swaps by index.

@@ -64,8 +64,9 @@ class Bidiagonal(GrowingSpace):
 
     @functools.cached_property
     def _turn(self) -> tuple[Array, Array]:
-        """The same beside A, in one transfer. The values are a row, with ones for zeros."""
+        """The same beside A, in one transfer. The values are a row, and safe to divide by."""
         S, C = self._pairs
+        S = np.maximum(S, self.A.backend.eps(self.dtype) ** 2 * S[..., :1])
         both = self.A.backend.from_host(np.concat([C, or_one(S)[..., None, :]], -2), self.A.dtype)
         return both[..., -1:, :], both[..., :-1, :]
 

@@ -42,8 +42,6 @@ _ROUNDINGS = 8
 class Tolerance(Goal):
     """The fewest triplets, up to k, with a relative Frobenius error of at most `tol`."""
 
-    block = _FIRST_BLOCK
-
     def __init__(self, A: Operator, tol: float, k: int, settings: Settings, gauge: Gauge) -> None:
         super().__init__(A, k, settings)
         self._tol, self._gauge = tol, gauge

@@ -137,10 +137,11 @@ def rrpca(
         if size == 0:
             return RobustPCAResult(state.L, state.S, 0, 0, True, ())
 
-        spectral = float(leading_triplets(M, 1, settings).S[0])
+        leading = leading_triplets(M, 1, settings)
+        spectral = float(leading.S[0])
         mu = first_mu = _FIRST_PENALTY / spectral
         state.start(1 / max(spectral, M.magnitude().item() / lam) / mu)
-        shrink_singular_values, residuals = Thresholder(settings, rand), []
+        shrink_singular_values, residuals = Thresholder(settings, rand, leading), []
         for _ in range(maxiter):
             W = state.update_outliers(lam / mu)
             left, right = shrink_singular_values(W, 1 / mu)

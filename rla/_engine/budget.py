@@ -11,11 +11,8 @@ from rla._engine import costs
 from rla._engine.goal import Goal
 from rla._engine.settings import Settings
 from rla._engine.space import GrowingSpace, Space
-from rla._engine.start import first_block
 from rla._kernels.basics import or_one
 from rla._operators.base import Operator
-from rla._operators.structured import Structured
-from rla._support.common import Array
 
 # The limits are how many times the paper's estimate ours may be. They come from 4000 simulated
 # searches (power laws, steps, plateaus, level spectra and photographs, at k from 1 to 100).
@@ -41,24 +38,19 @@ _ROUNDINGS = 100
 
 
 class Budget(Goal):
+    q: int
+
     def __init__(self, A: Operator, k: int, settings: Settings, finish: int = 1) -> None:
         super().__init__(A, k, settings)
-        self.finish, self._q, self._l = finish, settings.q, settings.width(A, k)
+        self.finish, self.q, self._l = finish, settings.q, settings.width(A, k)
         self._least = _ROUNDINGS * A.backend.eps(A.dtype)
-        plain = settings.method != "auto" or self._q == 0
+        plain = settings.method != "auto" or self.q == 0
         self.block = self._l if plain else costs.widened(A, self._l)
-        self.blocks = self._most(True) - 0.75 * (self._q > 1 and finish < 2)
+        self.blocks = self._most(True) - 0.75 * (self.q > 1 and finish < 2)
 
     def _most(self, projects: bool) -> int:
         """Return the blocks that make certain. Two products at the end stand in for one."""
-        return self._q + 1 - (projects and self.finish == 2)
-
-    @property
-    def plan(self) -> costs.Plan:
-        return super().plan._replace(q=self._q)
-
-    def first_block(self, A: Operator, known: Array | None) -> Array | Structured:
-        return first_block(A, self.block, self.settings, known)
+        return self.q + 1 - (projects and self.finish == 2)
 
     def is_met(self, space: GrowingSpace) -> bool:
         blocks, narrow = divmod(space.spent, self.block)
@@ -87,10 +79,10 @@ class Budget(Goal):
     def _limits(self, space: Space) -> tuple[float, float]:
         blocks = space.spent // self.block
         # Whoever raises q wants a better answer for it, so no more than two blocks are saved.
-        if blocks < self._q - 1:
+        if blocks < self.q - 1:
             return 0.0, 0.0
         stop, near = _LIMITS_FOLDED if self.is_folded and space.projects else _LIMITS_EARLY
-        if space.projects and self.finish == 1 and 1 < blocks == self._q:
+        if space.projects and self.finish == 1 and 1 < blocks == self.q:
             room = 1 if self.is_folded else min(_CROWDED_FROM * self.block / self.A.shape[1], 1)
             stop, near = max(stop, room * _LIMITS_AT_THE_END[0]), _LIMITS_AT_THE_END[1]
         luck = self.k / (self.k + _LUCK)
@@ -108,7 +100,7 @@ class Budget(Goal):
         """Return each vector's energy over the first's, and the paper's error in those units."""
         values, rho = space.values[..., : self.k], self._ratios(space)
         energies = (values / or_one(values[..., :1])) ** 2
-        return energies, np.sum(energies * rho ** (2 * self._q + 1) * (1 - rho) ** 2, axis=-1)
+        return energies, np.sum(energies * rho ** (2 * self.q + 1) * (1 - rho) ** 2, axis=-1)
 
     def _is_within(self, limit: float, space: Space, residuals: np.ndarray) -> bool:
         """Tell whether our error is under `limit` times the paper's, rounding aside."""

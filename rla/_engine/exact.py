@@ -32,6 +32,10 @@ class FullSVD(Space):
     def vectors(self, count: int) -> Array:
         return self._leading(count).V
 
+    def factors(self, count: int) -> tuple[Array, Array]:
+        U, S, V = self._leading(count)
+        return U * S[..., None, :], V
+
     def triplets(self, count: int) -> Triplets:
         return self._leading(count)
 

@@ -4,16 +4,18 @@ import copy
 import functools
 import math
 
+import numpy as np
+
 from rla._engine.sketches import Random
-from rla._kernels.basics import cross, identity_like, norm
+from rla._kernels.basics import cross, identity_like, norm, squarable
 from rla._operators.base import Operator
 from rla._support.common import Array, DType
+from rla.backends import NUMPY
 
 # ‖A‖² − ‖B‖² is off by up to this many roundings of ‖A‖ ‖B‖ ...
 _ROUNDINGS = 32
 # ... and is replaced by a measurement once that is this share of the squared tolerance.
 _MOST_SLACK = 0.02
-_SQUARABLE = (1e-100, 1e100)
 # Visiting every entry of a sparse matrix, zeros included, is affordable up to this many.
 _MOST_ENTRIES = 2**27
 # A matrix-free operator is read exactly, by unit vectors, up to this short side.
@@ -54,8 +56,8 @@ class Gauge:
     @property
     def coarsest_rounding(self) -> float:
         """The largest eps of which the same holds, or 0 if there is no norm to subtract from."""
-        in_range = _SQUARABLE[0] < self.total < _SQUARABLE[1]
-        return _MOST_SLACK * self._tol**2 / _ROUNDINGS if in_range else 0.0
+        smallest, largest = squarable(NUMPY, np.float64)
+        return _MOST_SLACK * self._tol**2 / _ROUNDINGS if smallest < self.total < largest else 0.0
 
     def left_out(self, Q: Array, Z: Array) -> float:
         """Return a bound on ``‖A − Q Zᴴ‖ / ‖A‖`` for orthonormal Q and ``Z = Aᴴ Q``.

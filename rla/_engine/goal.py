@@ -24,6 +24,8 @@ class Goal(abc.ABC):
     #: The columns in a block, and the blocks that the search is likely to take.
     block: int
     blocks: float
+    #: Its budget of power iterations, if it has one.
+    q: int | None = None
     #: The products with A that the caller makes once it has the right vectors.
     finish = 1
     #: No coarser rounding of AᴴA stands a chance.
@@ -38,13 +40,14 @@ class Goal(abc.ABC):
 
     @property
     def plan(self) -> Plan:
-        return Plan(self.k, self.block, self.blocks, self.finish)
+        return Plan(self.k, self.block, self.blocks, self.finish, self.q)
 
     def first_block(self, A: Operator, known: Array | None) -> Array | Structured:
-        """Return the columns to start with: up to k known vectors, and a block of random ones."""
-        known = None if known is None else known[..., : min(self.k, known.shape[-1])]
-        width = min(self.block + (0 if known is None else known.shape[-1]), *A.shape)
-        return first_block(A, width, self.settings, known)
+        """Return the columns to start with. A budget has room for one block, known ones included."""
+        if self.q is not None or known is None:
+            return first_block(A, self.block, self.settings, known)
+        known = known[..., : min(self.k, known.shape[-1])]
+        return first_block(A, min(self.block + known.shape[-1], *A.shape), self.settings, known)
 
     @abc.abstractmethod
     def is_met(self, space: GrowingSpace) -> bool:

@@ -12,12 +12,11 @@ from rla._engine.lanczos import Lanczos, ritz_pairs
 from rla._engine.search import iterate
 from rla._engine.settings import Settings
 from rla._engine.space import GrowingSpace, Space
-from rla._engine.start import first_block
 from rla._kernels.basics import adjoint, in_double, or_one, require_finite
 from rla._kernels.qr import orthonormalize
 from rla._kernels.svd import thin_svd
 from rla._operators.base import Operator
-from rla._operators.structured import Structured, written_out
+from rla._operators.structured import written_out
 from rla._support.common import Array
 from rla.backends import NUMPY, backend_of
 
@@ -57,10 +56,7 @@ class _Products(Goal):
 
     def __init__(self, A: Operator, k: int, settings: Settings) -> None:
         super().__init__(A, k, settings)
-        self.block, self.blocks = settings.width(A, k), 2 * settings.q + 2
-
-    def first_block(self, A: Operator, known: Array | None) -> Array | Structured:
-        return first_block(A, self.block, self.settings, known)
+        self.q, self.block, self.blocks = settings.q, settings.width(A, k), 2 * settings.q + 2
 
     def is_met(self, space: GrowingSpace) -> bool:
         return space.spent >= self.blocks * self.block

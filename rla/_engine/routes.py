@@ -35,7 +35,7 @@ def routes(A: Operator, goal: Goal) -> list[Route]:
     """Return the shortcuts that are worth trying, coarsest first, and then a safe route."""
     finest = A.precisions()[-1] if goal.is_a_promise else A.dtype
     if goal.settings.method != "auto":
-        return [Route("bidiagonal" if goal.plan.q is None else "scheme", finest)]
+        return [Route("bidiagonal" if goal.q is None else "scheme", finest)]
 
     def name(dtype: DType) -> costs.Precision:
         return "single" if dtype == A.backend.single(dtype) else "double"
@@ -50,7 +50,7 @@ def routes(A: Operator, goal: Goal) -> list[Route]:
 
 
 def _lanczos(A: Operator, M: Operator, goal: Goal, known: Array | None) -> Space:
-    if known is None and goal.plan.q:
+    if known is None and goal.q:
         known = from_a_fold(M, goal.block, goal.k, goal.settings)
         goal.is_folded = known is not None
     M = for_many_passes(M) if costs.is_worth_copying(M.speed, goal.blocks) else M
@@ -82,7 +82,7 @@ def _scheme(A: Operator, M: Operator, goal: Goal, known: Array | None) -> Space:
 
 
 def _svd(A: Operator, M: Operator, goal: Goal, known: Array | None) -> Space:
-    return FullSVD(M, most_wanted=2 * goal.k > min(A.shape) and goal.plan.q is not None)
+    return FullSVD(M, most_wanted=2 * goal.k > min(A.shape) and goal.q is not None)
 
 
 _WAYS: dict[costs.Way, Callable[[Operator, Operator, Goal, Array | None], Space]] = {

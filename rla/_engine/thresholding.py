@@ -11,6 +11,7 @@ from rla._engine.search import search
 from rla._engine.settings import Settings
 from rla._engine.space import Space
 from rla._kernels.basics import adjoint
+from rla._kernels.svd import Triplets
 from rla._operators.base import Operator
 from rla._operators.dense import Dense
 from rla._support.common import Array
@@ -43,8 +44,10 @@ class _AboveThreshold(Budget):
 class Thresholder:
     """Predicts each rank from the last, and starts each search from the last vectors."""
 
-    def __init__(self, settings: Settings, rand: bool) -> None:
-        self._settings, self._rand = settings, rand
+    def __init__(self, settings: Settings, rand: bool, guess: Triplets) -> None:
+        """`guess` has leading triplets of a matrix like the first."""
+        shorter = min(guess.V, guess.U, key=lambda vectors: vectors.shape[0])
+        self._settings, self._rand = dataclasses.replace(settings, init=shorter), rand
         self._predicted, self._largest = 1, 0.0
 
     def __call__(self, W: Array, threshold: float) -> tuple[Array, Array]:

@@ -15,6 +15,8 @@ SUITES = {
     "sparse": "svd.sparse",
     "tensors": "tensors.run",
     "pca": "pca.run",
+    "pca-small": "pca.small",
+    "pca-large": "pca_large.run",
     "streaming": "pca.streaming",
     "interpolative": "decompositions.interpolative",
     "robust": "decompositions.robust",

@@ -94,3 +94,27 @@ def tf_idf(documents: int = 30_000, words: int = 20_000, topics: int = 200) -> A
     word = np.where(rng.random(tokens) < 0.3, topical, word)
     counts = scipy.sparse.csr_array((np.ones(tokens), (document, word)), (documents, words))
     return TfidfTransformer().fit_transform(counts)
+
+
+def embeddings(m: int, n: int) -> np.ndarray:
+    """Return float32 rows of unit length that lie in a cone, as a sentence encoder's do."""
+    A = slowly_falling(m, n, "float32")
+    A += np.random.default_rng(1).standard_normal(n, dtype="float32") * A.std()
+    A /= np.linalg.norm(A, axis=1, keepdims=True)
+    return A
+
+
+def log_counts(cells: int = 50_000, genes: int = 2000, seed: int = 0) -> scipy.sparse.csr_array:
+    """Return log(1 + counts) of made-up cells, about 10% full: 30 programmes, and much noise."""
+    design, rng = np.random.default_rng(0), np.random.default_rng([1, seed])
+    levels = design.normal(-3.1, 1.3, genes).astype("float32")
+    programmes = design.standard_normal((30, genes), "float32") * (design.random((30, genes)) < 0.1)
+    programmes /= np.sqrt(np.arange(1, 31, dtype="float32"))[:, None]
+
+    def block(rows: int) -> scipy.sparse.csr_array:
+        depth = rng.normal(0, 0.3, (rows, 1))
+        rates = np.exp(levels + depth + rng.standard_normal((rows, 30), "float32") @ programmes)
+        return scipy.sparse.csr_array(rng.poisson(rates)).log1p()
+
+    sizes = np.diff([*range(0, cells, 5000), cells])
+    return scipy.sparse.vstack([block(rows) for rows in sizes], format="csr")

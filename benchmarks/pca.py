@@ -1,53 +1,149 @@
-"""`rpca` and `StreamingSVD` against scikit-learn."""
+"""PCA at its defaults against peers that are as accurate, and `StreamingSVD`."""
 
+import contextlib
+import functools
+import importlib
+import timeit
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import scipy.sparse
+from sklearn.datasets import load_digits, load_iris
 from sklearn.decomposition import PCA, IncrementalPCA
 
 import rla
 from benchmarks import datasets
-from benchmarks.harness import Yardstick, ms, peak_megabytes, percent, race, summary, table
+from benchmarks.harness import Call, Yardstick, ms, once, percent, race, summary, table
+
+GOAL = 1e-3
+
+
+def exact_variances(A: Any, k: int) -> np.ndarray:
+    """Return the leading variances, from LAPACK on a Gram matrix in double precision."""
+    X = A.toarray() if scipy.sparse.issparse(A) else np.array(A, float)
+    X -= X.mean(axis=0)
+    gram = X.T @ X if len(X) >= X.shape[1] else X @ X.T
+    return np.linalg.eigvalsh(gram)[::-1][:k] / (len(X) - 1)
+
+
+def worst(variances: Any, exact: np.ndarray) -> float:
+    return float(np.abs(np.asarray(variances) / exact - 1).max())
+
+
+# Each contender computes the scores, and returns the variances.
+
+
+def _estimator(kind: Any, A: Any, k: int, **options: Any) -> np.ndarray:
+    pca = kind(k, random_state=0, **options)
+    pca.fit_transform(A)
+    return pca.explained_variance_
+
+
+def _fastest_of_scikit_learn(A: Any, k: int, exact: np.ndarray) -> tuple[str, Call]:
+    """Return the fastest solver that meets the goal, each at its cheapest setting that does."""
+    ladders = {"arpack": [{"tol": tol} for tol in (0.3, 0.1, 0.03, 0.01, 0)]}
+    if A.shape[1] <= 4000:
+        ladders["covariance_eigh"] = [{}]
+    if not scipy.sparse.issparse(A):
+        ladders["randomized"] = [{"iterated_power": q} for q in (4, 7, 10, 14, 20)]
+    found = []
+    for solver, ladder in ladders.items():
+        for options in ladder:
+            call = functools.partial(_estimator, PCA, A, k, svd_solver=solver, **options)
+            run = once(call)
+            if worst(run.result, exact) <= GOAL:
+                found.append((run.seconds, solver, call))
+                break
+    return min(found)[1:]
+
+
+def _faiss(A: np.ndarray, k: int) -> np.ndarray:
+    import faiss
+
+    pca, rows = faiss.PCAMatrix(A.shape[1], k), np.ascontiguousarray(A, "float32")
+    pca.train(rows)
+    pca.apply(rows)
+    # Its Gram matrix is divided by the rows only if those outnumber the columns.
+    divisor = (len(A) - 1) / (len(A) if len(A) >= A.shape[1] else 1)
+    return faiss.vector_to_array(pca.eigenvalues)[:k] / divisor
+
+
+def _intelex(A: np.ndarray, k: int) -> np.ndarray:
+    return _estimator(importlib.import_module("sklearnex.decomposition").PCA, A, k)
+
+
+def _scranpy(A: Any, k: int) -> np.ndarray:
+    import scranpy
+
+    return scranpy.run_pca(A.T, number=k, num_threads=2)["variance_explained"]
+
+
+def _others(A: Any, k: int) -> dict[str, Call]:
+    """Return the other peers that are installed and take this kind of matrix."""
+    peers = {"scranpy": _scranpy}
+    if not scipy.sparse.issparse(A):
+        peers |= {"faiss": _faiss, "sklearnex": _intelex}
+    calls = {}
+    for module, peer in peers.items():
+        with contextlib.suppress(ImportError):
+            importlib.import_module(module)
+            calls[module] = functools.partial(peer, A, k)
+    return calls
+
+
+def _cases() -> Iterator[tuple[str, Any, int]]:
+    if datasets.available():
+        yield "digits", datasets.digits()[0], 40
+    yield "float32 embeddings, 30000×400", datasets.embeddings(30_000, 400), 32
+    yield "float32 embeddings, 60000×1000", datasets.embeddings(60_000, 1000), 50
+    yield "log counts, 50000×2000 CSR", datasets.log_counts(), 50
+    yield "float32, 3000×8000", datasets.slowly_falling(3000, 8000, "float32"), 50
+
+
+def run() -> None:
+    ratios: list[float] = []
+    columns = ["rla", "rla's estimator", "scikit-learn", "faiss", "sklearnex", "scranpy"]
+
+    def row(name: str, A: Any, k: int) -> list[Any]:
+        exact = exact_variances(A, k)
+        solver, peer = _fastest_of_scikit_learn(A, k, exact)
+        calls = {
+            "rla": lambda: rla.rpca(A, k, scale=False, rng=0).eigvals,
+            "rla's estimator": lambda: _estimator(rla.estimators.PCA, A, k),
+            "scikit-learn": peer,
+        }
+        # The others bring thread pools of their own, so they run apart.
+        runs = race(calls) | race(_others(A, k), 3)
+        cells = {n: f"{ms(r.seconds)} ({worst(r.result, exact):.0e})" for n, r in runs.items()}
+        cells["scikit-learn"] += f" `{solver}`"
+        ratios.append(runs["scikit-learn"].seconds / runs["rla"].seconds)
+        return [name, k, *(cells.get(column, "") for column in columns), f"{ratios[-1]:.2f}×"]
+
+    table(
+        "PCA with scores: ms (relative error of the worst variance)",
+        ["matrix", "k", *columns, "against scikit-learn"],
+        (row(*case) for case in _cases()),
+    )
+    summary("Against scikit-learn", ratios)
+
+
+def small() -> None:
+    def row(name: str, A: np.ndarray, k: int | None) -> list[Any]:
+        calls = [functools.partial(_estimator, kind, A, k) for kind in (rla.estimators.PCA, PCA)]
+        rounds = [[timeit.timeit(call, number=20) / 20 for call in calls] for _ in range(30)]
+        ours, theirs = np.min(rounds, axis=0)
+        return [name, k or "all", ms(ours), ms(theirs), f"{theirs / ours:.2f}×"]
+
+    cases = [("iris, 150×4", load_iris().data, k) for k in (2, None)]
+    cases += [("small digits, 1797×64", load_digits().data, k) for k in (10, None)]
+    header = ["table", "k", "rla's estimator", "scikit-learn", "speed-up"]
+    table("`fit_transform` of small tables: ms", header, (row(*case) for case in cases))
 
 
 def _cell(seconds: float, X: np.ndarray, components: np.ndarray, yardstick: Yardstick) -> str:
     excess = yardstick.excess((X @ components.T, 1.0, components))
     return f"{ms(seconds)} ({percent(excess)})"
-
-
-def _row(name: str, A: Any, k: int, ratios: list[float]) -> list[Any]:
-    X = A.toarray() if scipy.sparse.issparse(A) else A.copy()
-    X -= X.mean(axis=0)
-    yardstick, peer = Yardstick(X, k), PCA(k, random_state=0)
-    ours, theirs = race(
-        {"rla": lambda: rla.rpca(A, k, scale=False, rng=0), "peer": lambda: peer.fit_transform(A)}
-    ).values()
-    ratios.append(theirs.seconds / ours.seconds)
-    return [
-        name,
-        k,
-        _cell(ours.seconds, X, ours.result.rotation.T, yardstick),
-        _cell(theirs.seconds, X, peer.components_, yardstick),
-        f"{ratios[-1]:.2f}×",
-    ]
-
-
-def run() -> None:
-    ratios: list[float] = []
-
-    def rows() -> Iterator[list[Any]]:
-        if datasets.available():
-            yield _row("digits", datasets.digits()[0], 40, ratios)
-            yield _row("digits as CSR", scipy.sparse.csr_array(datasets.digits()[0]), 40, ratios)
-        yield _row("4000×6000", datasets.slowly_falling(4000, 6000), 50, ratios)
-
-    table("PCA: ms (excess error)", ["matrix", "k", "rla", "scikit-learn", "speed-up"], rows())
-    summary("Against scikit-learn", ratios)
-    A = scipy.sparse.random_array((100_000, 20_000), density=1e-3, format="csr", rng=0)
-    megabytes = peak_megabytes(lambda: rla.rpca(A, 10, rng=0))
-    print(f"\nSparse 100000×20000 with {A.nnz} entries, k = 10: {megabytes:.0f} MB")
 
 
 def streaming() -> None:

@@ -24,7 +24,7 @@ if _typing.TYPE_CHECKING:
     from rla import nn as nn
     from rla import plot as plot
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CURResult",

@@ -75,7 +75,7 @@ def test_a_steep_spectrum_a_large_mean_and_unknown_chunk_sizes():
     assert relative(pca.reconstruct().compute(), data) < 1e-6
 
 
-@pytest.mark.parametrize(("function", "passes"), [(rla.rsvd, 4), (rla.rqb, 4), (rla.rpca, 5)])
+@pytest.mark.parametrize(("function", "passes"), [(rla.rsvd, 4), (rla.rqb, 4), (rla.rpca, 2)])
 def test_each_pass_evaluates_the_graph_once(function, passes):
     counts = collections.Counter()
 
@@ -89,14 +89,18 @@ def test_each_pass_evaluates_the_graph_once(function, passes):
     assert count <= passes
 
 
+def leaves(result):
+    return [x for part in result for x in leaves(part)] if isinstance(result, tuple) else [result]
+
+
 @pytest.mark.parametrize("function", [rla.rsvd, rla.rqb, rla.rpca])
 def test_nothing_tall_is_computed_to_the_client(function, monkeypatch):
     rows, original = [], dask.base.DaskMethodsMixin.compute
 
     def watched(collection, **options):
         result = original(collection, **options)
-        parts = result if isinstance(result, tuple) else (result,)
-        rows.extend(max(np.shape(part), default=0) for part in parts)
+        parts = leaves(result)
+        rows.extend(max(part.shape, default=0) for part in parts if isinstance(part, np.ndarray))
         return result
 
     monkeypatch.setattr(dask.base.DaskMethodsMixin, "compute", watched)

@@ -171,5 +171,17 @@ def test_a_writable_file_is_only_read_and_progress_is_shown(tmp_path, capsys):
     np.save(tmp_path / "a.npy", A)
     rla.rpca(np.load(tmp_path / "a.npy", mmap_mode="r+"), 4, progress=True)
     assert np.array_equal(np.load(tmp_path / "a.npy"), A)
-    # The means, the Gram matrix and the scores.
-    assert "3.00 passes" in capsys.readouterr().err
+    # The Gram matrix with the means, and the scores.
+    assert "2.00 passes" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("fall", [0.9, 0.4])
+@pytest.mark.parametrize("kind", [("memmap", "C"), ("hdf5", (500, 300))], ids=str)
+@pytest.mark.parametrize("retx", [False, True])
+def test_converged_pca_takes_one_pass_and_one_for_scores(dtype, fall, kind, retx, tmp_path, capsys):
+    data = (100 * with_spectrum(9000, 300, fall ** np.arange(300)) + 50).astype(dtype)
+    pca = rla.rpca(store(kind, data, tmp_path), 8, scale=False, retx=retx, progress=True)
+    exact = np.linalg.svd(data - data.mean(axis=0, dtype=float), compute_uv=False)[:8]
+    np.testing.assert_allclose(pca.eigvals, exact**2 / 8999, rtol=1e-4)
+    assert capsys.readouterr().err.rsplit("rla: ")[-1].startswith(f"{1 + retx}.00 passes")

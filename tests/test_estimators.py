@@ -235,3 +235,69 @@ def test_the_number_of_columns_by_default_and_from_a_tolerance():
     selector = ColumnSelector(tol=1e-6, random_state=0).fit(X)
     assert len(selector.indices_) == 4
     assert relative(selector.transform(X) @ selector.components_, X) <= 1e-6
+
+
+@pytest.mark.parametrize(
+    ("shape", "solver", "wrap"),
+    [
+        ((9000, 300), "auto", np.asarray),
+        ((1200, 900), "arpack", np.asarray),
+        ((600, 1500), "arpack", np.asarray),
+        ((1200, 900), "covariance_eigh", np.asarray),
+        ((1200, 900), "auto", scipy.sparse.csr_array),
+    ],
+)
+@pytest.mark.parametrize("method", ["fit", "fit_transform"])
+def test_where_scikit_learn_is_exact_so_are_we(shape, solver, wrap, method):
+    X = with_spectrum(*shape, np.arange(1, 301) ** -0.5) + 0.001
+    ours = PCA(12, svd_solver=solver, random_state=0)
+    getattr(ours, method)(wrap(X))
+    assert_same_fit(ours, exact_pca(X, 12), OF_PCA, 1e-11)
+
+
+def test_tol_lets_arpack_stop_sooner_but_never_unconverged():
+    X = noise(1200, 900)
+    exact = exact_pca(X, 5)
+    tight, loose = (PCA(5, svd_solver="arpack", tol=tol, random_state=0).fit(X) for tol in (0, 1))
+    assert_allclose(loose.explained_variance_, exact.explained_variance_, rtol=1e-3)
+    assert relative(tight.components_, exact.components_) < 1e-10
+    assert relative(loose.components_, exact.components_) > 1e-10
+
+
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("shape", [(60, 25), (400, 12)])
+def test_mle_is_scikit_learns(seed, shape):
+    X = np.random.default_rng(seed).standard_normal(shape)
+    X[:, :8] *= 1 + 2 * 0.6 ** np.arange(8)
+    assert_same_fit(PCA("mle").fit(X), exact_pca(X, "mle"), OF_PCA)
+    assert PCA("mle").fit(X * 1e-12).n_components_ == exact_pca(X, "mle").n_components_
+
+
+def test_no_components_leave_only_noise():
+    X = noise(40, 6)
+    ours, theirs = PCA(0).fit(X), exact_pca(X, 0)
+    assert_same_fit(ours, theirs, OF_PCA)
+    assert ours.transform(X).shape == ours.fit_transform(X).shape == (40, 0)
+    assert ours.score(X) == pytest.approx(theirs.score(X))
+    assert_allclose(ours.inverse_transform(np.empty((1, 0)))[0], X.mean(axis=0))
+
+
+@pytest.mark.parametrize("solver", ["auto", "arpack", "covariance_eigh"])
+@pytest.mark.parametrize("wrap", [np.asarray, scipy.sparse.csr_array])
+def test_none_keeps_as_many_components_as_in_scikit_learn(solver, wrap):
+    X = wrap(noise(30, 7))
+    assert_same_fit(
+        PCA(svd_solver=solver).fit(X), decomposition.PCA(svd_solver=solver).fit(X), OF_PCA
+    )
+
+
+@pytest.mark.parametrize("whiten", [False, True])
+@pytest.mark.parametrize("kept", [slice(2), slice(1, None), [3, 0]])
+def test_edited_attributes_are_obeyed(whiten, kept):
+    X = noise(100, 12)
+    ours, theirs = PCA(5, whiten=whiten).fit(X), exact_pca(X, 5, whiten=whiten)
+    for pca in (ours, theirs):
+        pca.components_, pca.mean_ = pca.components_[kept], pca.mean_ + 1
+        pca.explained_variance_ = pca.explained_variance_[kept] + 0.1
+    assert_allclose(scores := ours.transform(X), theirs.transform(X), atol=1e-12)
+    assert_allclose(ours.inverse_transform(scores), theirs.inverse_transform(scores), atol=1e-12)

@@ -114,7 +114,7 @@ def test_pickles_hold_only_arrays_and_public_names(kind):
         PublicNamesOnly(io.BytesIO(pickle.dumps(fitted))).load().transform(X), fitted.transform(X)
     )
     with pytest.raises(ValueError, match="Upgrade rla"):
-        kind().__setstate__({**fitted.__getstate__(), "format": 2})
+        kind().__setstate__({**fitted.__getstate__(), "format": 99})
 
 
 def test_a_stream_goes_on_after_pickling():
@@ -142,12 +142,12 @@ def test_random_state_as_scikit_learn_takes_it():
 @pytest.mark.parametrize(
     ("estimator", "message"),
     [
-        (PCA("mle"), "'mle' is not supported"),
-        (PCA(0), "n_components must be an integer from 1 to 40"),
+        (PCA("MLE"), "'MLE' is not supported"),
+        (PCA(-1), "n_components must be an integer from 0 to 40"),
         (PCA(41), "n_samples=60 and n_features=40"),
         (PCA(1.0), "share of the variance"),
-        (PCA(tol=0.1), "tol=0.1 is not supported"),
-        (PCA(power_iteration_normalizer="LU"), "'LU' is not supported"),
+        (PCA(tol=-1), "tol must be"),
+        (PCA(power_iteration_normalizer="SVD"), "power_iteration_normalizer must be"),
         (PCA(svd_solver="lapack"), "svd_solver must be one of"),
         (PCA(iterated_power=-1), "iterated_power must be"),
         (PCA(n_oversamples=-1), "n_oversamples must be"),
@@ -155,7 +155,7 @@ def test_random_state_as_scikit_learn_takes_it():
         (PCA(random_state="0"), "random_state must be"),
         (TruncatedSVD(41), "n_features=40"),
         (TruncatedSVD(None), "None is not supported"),
-        (TruncatedSVD(tol=0.1), "tol=0.1 is not supported"),
+        (TruncatedSVD(tol=np.nan), "tol must be"),
         (TruncatedSVD(algorithm="full"), "algorithm must be one of"),
         (TruncatedSVD(n_iter=-1), "n_iter must be"),
         (RobustPCA(41), "n_components must be"),

@@ -23,7 +23,7 @@ def test_numpy_use_loads_no_optional_library():
     done = python("-c", "import sys, rla; rla.rpca([[1, 2], [3, 5]]); print(*sys.modules)")
     loaded = set(done.stdout.split())
     assert "rla" in loaded
-    assert not loaded & {"torch", "cupy", "dask", "pandas", "matplotlib", "sklearn", "jax"}
+    assert not loaded & {"torch", "cupy", "dask", "pandas", "matplotlib", "sklearn", "jax", "numba"}
 
 
 @pytest.mark.parametrize(

@@ -189,7 +189,7 @@ def test_a_share_of_the_variance(kind, share, rand):
     exact = exact_eigenvalues(A)
     fewest = np.searchsorted(np.cumsum(exact) / exact.sum(), share) + 1
     pca = rla.rpca(KINDS[kind](A), share, scale=False, rand=rand, rng=0)
-    assert fewest <= len(pca.sdev) <= fewest + rand
+    assert len(pca.sdev) == fewest
     assert pca.explained_variance_ratio.sum() >= share
 
 
@@ -236,8 +236,9 @@ def test_transform_follows_the_library_of_its_argument():
 
 def test_digits_figures_of_the_paper(paper_data):
     pixels, labels = paper_data.digits()
-    pca = rla.rpca(pixels, 40, scale=False, rng=0)
-    assert relative(pca.reconstruct(), pixels) == pytest.approx(0.328, abs=0.001)
+    for q, error in [(2, 0.328), ("auto", 0.327)]:
+        pca = rla.rpca(pixels, 40, scale=False, q=q, rng=0)
+        assert relative(pca.reconstruct(), pixels) == pytest.approx(error, abs=0.001)
     assert pca.explained_variance_ratio.sum() == pytest.approx(0.82, abs=0.005)
 
     test = np.arange(len(labels)) % 5 == 0

@@ -28,7 +28,7 @@ APPROXIMATIONS = {
     "rcur": lambda A, rng=0: rla.rcur(A, K, rng=rng).reconstruct(),
     "reigh": lambda A, rng=0: rla.reigh(A, K, rng=rng).reconstruct(),
     "complete": lambda A, rng=0: rla.complete(A, K, tol=0.1, rng=rng).reconstruct(),
-    "stream": lambda A, rng=0: rla.StreamingSVD(K, rng=rng).update(A).result().Vh,
+    "stream": lambda A, rng=0: rla.StreamingSVD(K, rng=rng).update(A).update(A).result().Vh,
 }
 each_function = pytest.mark.parametrize("approximate", APPROXIMATIONS.values(), ids=APPROXIMATIONS)
 

@@ -4,24 +4,29 @@ import math
 import numbers
 from typing import Any, Literal
 
-import numpy as np
-
-from rla._decompositions.pca_result import PCAResult, Standardization, summarize
+from rla._decompositions.pca_result import PCAResult, summarize
+from rla._decompositions.standardization import Standardization, checked_vector
+from rla._decompositions.svd import Method
+from rla._engine.covariance import first_pass
 from rla._engine.leading import (
+    Left,
     exact_triplets,
-    exact_within,
+    goal_at_rank,
     leading_triplets,
-    triplets_within,
+    triplets_reaching,
 )
 from rla._engine.settings import Settings
-from rla._inputs.opening import on_device_of, opened
-from rla._kernels.basics import canonical_signs, or_one, require_finite
+from rla._engine.share import USUAL_RANK
+from rla._inputs.opening import opened
+from rla._kernels.basics import canonical_signs, require_finite
 from rla._kernels.svd import Triplets
 from rla._operators.base import Operator
-from rla._operators.centered import standardized
 from rla._operators.moments import Moments
 from rla._support import checks
 from rla._support.common import Array
+
+#: A share of the variance counts as reached within this many roundings.
+SHARE_ROUNDINGS = 16
 
 
 def rpca(
@@ -33,7 +38,8 @@ def rpca(
     whiten: bool = False,
     retx: bool = True,
     p: int = 10,
-    q: int | Literal["auto"] = 2,
+    q: int | Literal["auto"] = "auto",
+    method: Method = "auto",
     rand: bool = True,
     init: Any = None,
     rng: Any = None,
@@ -47,18 +53,21 @@ def rpca(
         One observation in each row: anything that `rsvd` takes, but no batch. Sparse data
         stays sparse, and a data frame's column names are kept.
     k : int, float or None, optional
-        The number of components; or, between 0 and 1, the share of the variance that they
-        must explain; or None for all of them.
+        The number of components; or, between 0 and 1, the share of the variance that as few
+        as possible must explain; or None for all of them.
     center : bool or vector of length n, default True
         Subtract the column means, or this vector.
     scale : bool or vector of length n, default True
         Divide by the columns' sample standard deviations, or by this positive vector.
-        A constant column keeps scale 1.
+        A column that is constant, up to rounding, keeps scale 1.
     whiten : bool, default False
         Give the scores unit variance. Those of a component that is only rounding are zero.
     retx : bool, default True
         Keep the scores of A as ``x``.
-    p, q, init, rng, progress
+    q : int or "auto", default "auto"
+        "auto" iterates until every variance is right to 1e-3 and the directions have settled.
+        An integer is a budget of power iterations, for a faster approximation.
+    p, method, init, rng, progress
         As in `rsvd`.
     rand : bool, default True
         If False, use a deterministic SVD, which needs sparse data in dense form.
@@ -82,20 +91,12 @@ def rpca(
     """
     checks.flags(whiten=whiten, retx=retx, rand=rand)
     with opened(A, progress=progress) as M:
-        k, tol = _components(k, M.shape)
-        settings = Settings.checked(M, p, q, rng, init=init)
-        center, scale = _vector(M, center, "center"), _vector(M, scale, "scale")
-        moments = M.moments()
-        require_finite(moments.deviation[None, :])
-        columns = _standardization(M, moments, center, scale)
-        X = standardized(M, *columns)
-
-        if tol is not None:
-            found = triplets_within(X, tol, k, settings) if rand else exact_within(X, tol, k)
-        elif rand and k < min(M.shape):
-            found = leading_triplets(X, k, settings, scores=retx)
-        else:
-            found = exact_triplets(X, k)
+        k = _components(k, M.shape)
+        settings = Settings.checked(M, p, q, rng, method, init=init)
+        center, scale = checked_vector(M, center, "center"), checked_vector(M, scale, "scale")
+        exact = not rand or k == min(M.shape)
+        left: Left = "scores" if retx or M.tracked is not None else "none"
+        columns, found = principal_axes(M, k, center, scale, None if exact else settings, left)
 
         if M.tracked is not None:
             columns, found = _with_gradient(M, center, scale, found)
@@ -104,64 +105,59 @@ def rpca(
         if retx and M.tracked is not None:
             scores = M.backend.cast(columns.apply(M.tracked), M.dtype) @ rotation
         elif retx:
-            scores = X @ rotation if tol is not None else found.U * (found.S * phases)
+            scores = found.U * (found.S * phases)
         return summarize(
             found.S, rotation, scores, columns, M.shape[0], whiten, M.column_names, M.stored_eps
         )
 
 
-def _components(k: Any, shape: tuple[int, int]) -> tuple[int, float | None]:
-    """Return the number of components, or its cap and the error that a share of variance leaves."""
+def principal_axes(
+    A: Operator,
+    k: int | float,
+    center: bool | Array,
+    scale: bool | Array,
+    settings: Settings | None,
+    left: Left,
+) -> tuple[Standardization, Triplets]:
+    """Standardize the columns, and return the SVD of that: without settings, an exact one."""
+    if settings is None:
+        moments, gram = A.moments(), None
+    else:
+        rank = k if isinstance(k, int) else min(USUAL_RANK, *A.shape)
+        goal = goal_at_rank(A, rank, settings, finish=left != "none")
+        moments, gram = first_pass(A, goal, scaled=scale is not False)
+    require_finite(moments.deviation[None, :])
+    columns = Standardization.of(moments, center, scale, A.backend.eps(A.dtype))
+    X = columns.applied_to(A)
+    if gram is not None:
+        X.known_gram = columns.gram_from(gram, moments, center is not True, scale is not False)
+
+    if isinstance(k, float):
+        share = max(k - SHARE_ROUNDINGS * A.backend.eps(A.dtype), 0.0)
+        length = math.sqrt(share) * float(columns.norm(A.shape[0]))
+        return columns, triplets_reaching(X, length, settings, left)
+    if settings is None:
+        return columns, exact_triplets(X, k)
+    return columns, leading_triplets(X, k, settings, left)
+
+
+def _components(k: Any, shape: tuple[int, int]) -> int | float:
+    """Return the number of components, or the share of the variance."""
     if shape[0] < 2:
         raise ValueError(
             f"PCA needs at least 2 rows to measure variance, but A has shape {shape}. "
             "Put one observation in each row."
         )
     if k is None:
-        return min(shape), None
+        return min(shape)
     if isinstance(k, numbers.Real) and not isinstance(k, numbers.Integral):
         if not 0 < float(k) < 1:
             raise ValueError(
                 f"k must be an integer from 1 to {min(shape)}, or a share of the variance between "
                 f"0 and 1, but got k={k!r}. Pass None for all components."
             )
-        return min(shape), math.sqrt(1 - float(k))
-    return checks.rank(k, shape), None
-
-
-def _vector(A: Operator, value: Any, name: str) -> bool | Array:
-    """Return a `center` or `scale` argument as a bool, or as a checked vector beside A."""
-    if isinstance(value, bool | np.bool_):
-        return bool(value)
-    backend, xp, n = A.backend, A.backend.xp, A.shape[1]
-    labels = getattr(value, "index", ()) if hasattr(value, "loc") else ()
-    if A.column_names and set(labels) == set(A.column_names):
-        value = value.loc[list(A.column_names)]  # A pandas Series is matched by name.
-    vector = None if value is None else backend.detach(on_device_of(A, value, name))
-    if vector is None or tuple(vector.shape) not in ((n,), (1, n)):
-        got = "None" if vector is None else f"shape {tuple(vector.shape)}"
-        raise ValueError(f"{name} must be True, False or a vector of length {n}, but got {got}.")
-    dtype = backend.double(A.dtype if name == "center" else backend.real(A.dtype))
-    if backend.is_complex(vector.dtype) and not backend.is_complex(dtype):
-        raise TypeError(f"{name} must be real here, but has dtype {vector.dtype}.")
-    vector = xp.astype(xp.reshape(vector, (n,)), dtype)
-    if not xp.all(xp.isfinite(vector)):
-        raise ValueError(f"{name} contains NaN or inf. Pass finite values, or True or False.")
-    if name == "scale" and not xp.all(vector > 0):
-        raise ValueError("scale has entries that are not positive. Use 1 for a constant column.")
-    return vector
-
-
-def _standardization(
-    A: Operator, moments: Moments, center: bool | Array, scale: bool | Array
-) -> Standardization:
-    xp = A.backend.xp
-    if isinstance(center, bool):
-        center = moments.mean if center else xp.zeros_like(moments.mean)
-    if isinstance(scale, bool):
-        deviation = moments.deviation / math.sqrt(moments.n_rows - 1)
-        scale = or_one(deviation) if scale else xp.ones_like(deviation)
-    return Standardization(center, scale, moments.spread_about(center))
+        return float(k)
+    return checks.rank(k, shape)
 
 
 def _with_gradient(
@@ -173,7 +169,7 @@ def _with_gradient(
     shifted = data - data[:1, :]
     mean = data[0, :] + xp.mean(shifted, axis=0)
     deviation = xp.linalg.vector_norm(shifted - xp.mean(shifted, axis=0), axis=0)
-    center, scale, _ = _standardization(A, Moments(m, mean, deviation), center, scale)
-    spread = xp.linalg.vector_norm(data - center, axis=0) / math.sqrt(m)
-    columns = Standardization(center, scale, spread)
+    columns = Standardization.of(Moments(m, mean, deviation), center, scale, backend.eps(A.dtype))
+    spread = xp.linalg.vector_norm(data - columns.center, axis=0) / math.sqrt(m)
+    columns = columns._replace(spread=spread)
     return columns, Triplets(*backend.with_svd_gradient(columns.apply(data), *found))

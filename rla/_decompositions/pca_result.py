@@ -3,34 +3,20 @@
 import dataclasses
 import math
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import Any
 
 from rla._decompositions.results import describe, multiply
+from rla._decompositions.standardization import Standardization, is_constant
 from rla._decompositions.summary import PCASummary, tabulate
 from rla._inputs.opening import on_device_of, opened
 from rla._kernels.basics import adjoint, column_norms, or_one, require_finite
 from rla._operators.base import Operator
-from rla._operators.centered import standardized
 from rla._support.common import Array, check_format, public
 from rla.backends import backend_of, scope_of
 
 _FORMAT = 1
-# A singular value under this many roundings of the largest is noise, not a component.
+# A deviation under this many roundings of the terms behind it is noise, not a component.
 _ROUNDINGS = 16
-
-
-class Standardization(NamedTuple):
-    """What is done to each column, in double precision, and its spread about the centre.
-
-    Rounding a large centre to float32 would shift its column by much of that spread.
-    """
-
-    center: Array
-    scale: Array
-    spread: Array
-
-    def apply(self, rows: Array) -> Array:
-        return (rows - self.center) / self.scale
 
 
 @public
@@ -141,7 +127,7 @@ class PCAResult:
                 rows = M.to_dense() if M.tracked is None else M.tracked
                 scores = backend.cast(columns.apply(rows), M.dtype) @ backend.cast(W, M.dtype)
             else:
-                scores = standardized(M, *columns) @ W
+                scores = columns.applied_to(M) @ W
             require_finite(backend_of(scores).detach(scores))
             return scores
 
@@ -205,23 +191,28 @@ def _check_width(M: Operator, name: str, width: int, what: str) -> None:
 
 
 def above_noise(
-    sdev: Array, rotation: Array, offsets: Array, n_rows: int, stored_eps: float
+    sdev: Array, rotation: Array, columns: Standardization, n_rows: int, stored_eps: float
 ) -> Array:
     """Tell which components rounding alone cannot explain.
 
     It comes from the arithmetic, from the sums behind the means, and from the entries
-    themselves: more so if they lie `offsets` from zero, or were stored in half precision.
+    themselves: more so if they lie far from zero, or were stored in half precision. Each
+    component is judged by the columns that it draws on, so a huge one hides no other.
     """
     backend = backend_of(sdev)
     xp, eps, n = backend.xp, backend.eps(sdev.dtype), rotation.shape[0]
-    summing = max(n_rows, n) * 2.0**-52
-    weights = xp.abs(rotation)
-    spread = column_norms((weights * sdev).mT)
-    sizes = xp.where(spread > 0, xp.hypot(spread, backend.cast(offsets, sdev.dtype)), 0.0)
+    spread, varies = columns.spread / columns.scale, columns.spread > 0
+    sizes = xp.where(varies, xp.hypot(spread, xp.abs(columns.center) / columns.scale), 0.0)
+    noise = (_ROUNDINGS + math.sqrt(n)) * eps * spread + max(stored_eps, eps) / 2 * sizes
     # With few rows, the leading directions of pure noise stand out by this factor.
     standing_out = 1 + math.sqrt(n / n_rows)
-    entries = max(stored_eps, eps) / 2 * standing_out * column_norms(weights * sizes[:, None])
-    return sdev > entries + (_ROUNDINGS * eps + summing) * sdev[:1]
+    weights = xp.abs(rotation)
+    own = standing_out * column_norms(weights * backend.cast(noise, sdev.dtype)[:, None])
+    shared = (_ROUNDINGS * eps) ** 2 + (_ROUNDINGS + max(n_rows, n)) * 2.0**-52
+    on_constants = (
+        backend.cast(is_constant(columns.spread, columns.center, eps), sdev.dtype) @ weights**2
+    )
+    return (sdev > own + shared * sdev[:1]) & (on_constants < 0.5)
 
 
 def summarize(
@@ -237,14 +228,10 @@ def summarize(
     """Return the PCA whose standardized data has these singular values and right vectors."""
     backend = backend_of(S)
     xp = backend.xp
-    center, scale, spread = columns
     sdev = S / math.sqrt(n_rows - 1)
-    total = column_norms((spread / scale)[:, None]) * math.sqrt(n_rows)
-    ratio = backend.cast((S / or_one(total)) ** 2, S.dtype)
-    offsets = xp.where(spread > 0, xp.abs(center) / scale, 0.0)
-    whitening = xp.where(
-        above_noise(sdev, rotation, offsets, n_rows, stored_eps), 1 / or_one(sdev), 0.0
-    )
+    ratio = backend.cast((S / or_one(columns.norm(n_rows)[None])) ** 2, S.dtype)
+    real = above_noise(sdev, rotation, columns, n_rows, stored_eps)
+    whitening = xp.where(real, 1 / or_one(sdev), 0.0)
     if whiten and scores is not None:
         scores = scores * whitening
     return PCAResult(

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from rla._decompositions.standardization import Standardization
 from rla._decompositions.svd import SVDResult
 from rla._engine.leading import exact_triplets, leading_triplets
 from rla._engine.settings import Settings
@@ -13,7 +14,6 @@ from rla._engine.sketches import Random, check_rng
 from rla._inputs.opening import opened
 from rla._kernels.basics import adjoint, canonical_signs, require_finite
 from rla._operators.base import Operator
-from rla._operators.centered import standardized
 from rla._operators.composite import Stacked
 from rla._operators.dense import Dense
 from rla._operators.moments import Moments
@@ -123,10 +123,7 @@ class StreamingSVD:
             names, moments = batch.column_names, batch.moments()
             require_finite(moments.deviation[None, :])
             if self._center:
-                spread = moments.spread_about(moments.mean)
-                batch = standardized(
-                    batch, moments.mean, batch.backend.xp.ones_like(spread), spread
-                )
+                batch = Standardization.of(moments, True, False, 0.0).applied_to(batch)
             self._absorb(batch, moments, names)
         return self
 
@@ -173,6 +170,10 @@ class StreamingSVD:
             _, S, V = exact_triplets(sketch, k)
             return SVDResult(None, S, adjoint(canonical_signs(V)[0]))
 
+    def _columns(self) -> Standardization:
+        moments = self._seen()
+        return Standardization.of(moments, self._center, False, 0.0)
+
     def _seen(self) -> Moments:
         if self._moments is None:
             raise ValueError("The stream has seen no rows yet. Call update first.")
@@ -202,7 +203,8 @@ class StreamingSVD:
                 held = xp.concat(
                     [held, backend.cast(self._moments.gap(moments), held.dtype)[None, :]]
                 )
-            moments, names = self._moments.merge(moments), self._names
+            moments, names = Moments.stacked([self._moments, moments]), self._names
+        moments = moments._replace(residue=0.0)  # It is not stored.
         sketch = self._compressed(held, batch, np.random.default_rng([seed, moments.n_rows]))
         self._sketch, self._moments, self._names, self._seed = sketch, moments, names, seed
 
@@ -226,7 +228,7 @@ class StreamingSVD:
         return f"StreamingSVD(k={self._k}, center={self._center}, n_rows={self.n_rows})"
 
     def __getstate__(self) -> dict[str, Any]:
-        moments = None if self._moments is None else tuple(self._moments)
+        moments = None if self._moments is None else self._moments[:3]
         return {"format": _FORMAT, **vars(self), "_moments": moments}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

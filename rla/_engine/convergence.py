@@ -19,8 +19,8 @@ MAX_ITERATIONS = 300
 # angle of r over the distance to the next value.
 _VALUE_TOLERANCE = 1e-3
 _ANGLE_TOLERANCE = 0.01
-# Values this close form a cluster: its span settles, and its single vectors need not.
-_CLUSTER_RESIDUAL = 5e-5
+#: Values this close form a cluster: its span settles, and its single vectors need not.
+CLUSTER_RESIDUAL = 5e-5
 # A value under this many roundings of the largest is zero, in the finest precision there is.
 _ROUNDINGS = 16
 # The next value at either end of the spectrum must have a residual under this share of its
@@ -35,9 +35,13 @@ class Convergence(Goal):
 
     def __init__(self, A: Operator, k: int, settings: Settings, finish: int = 1) -> None:
         super().__init__(A, k, settings)
-        self.finish, self._sketch = finish, min(settings.width(A, k + 2), *A.shape)
+        self.finish, self.coarsest = finish, max(settings.residual, A.backend.eps(A.dtype))
         self.block = costs.narrow_block(A, self._sketch) if settings.keeps_blocks else self._sketch
-        self.blocks = costs.blocks_to_converge(k, self.block)
+        self.blocks = costs.blocks_to_converge(k, self.block, settings.residual < CLUSTER_RESIDUAL)
+
+    @property
+    def _sketch(self) -> int:
+        return self.settings.width(self.A, self.k + 2)
 
     def is_met(self, space: GrowingSpace) -> bool:
         if not self._is_wide_enough(space):
@@ -75,7 +79,7 @@ class Convergence(Goal):
         distances[..., range(k), range(k)] = np.inf
         sizes = np.abs(values[..., :k])
         shares = np.nan_to_num(_ANGLE_TOLERANCE * distances.min(axis=-1) / sizes)
-        return np.fmax(shares.clip(_CLUSTER_RESIDUAL, _VALUE_TOLERANCE), self._zero(space) / sizes)
+        return np.fmax(shares.clip(CLUSTER_RESIDUAL, _VALUE_TOLERANCE), self._zero(space) / sizes)
 
     def _zero(self, space: Space) -> np.ndarray:
         finest = self.A.precisions()[-1]
@@ -85,7 +89,8 @@ class Convergence(Goal):
         """Return each residual over what it may be, at its worst over a batch."""
         k, residuals, rounding = self.k, space.residuals, space.rounding
         # The two errors are independent. Where rounding alone is too much, stop on reaching it.
-        allowed, unseen = self.bearable(space), rounding[..., :k]
+        asked = np.fmax(self.coarsest, self._zero(space) / np.abs(space.values[..., :k]))
+        allowed, unseen = np.fmin(self.bearable(space), asked), rounding[..., :k]
         allowed = np.where(unseen < allowed, np.sqrt(np.abs(allowed**2 - unseen**2)), unseen)
         ratios = [residuals[..., :k] / allowed]
         last, rest = np.abs(space.values[..., k - 1 : k]), space.values[..., k:]

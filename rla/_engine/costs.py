@@ -68,6 +68,8 @@ class Plan(NamedTuple):
     finish: int = 1
     #: Its budget, if it has one.
     q: int | None = None
+    #: The precision of the Gram matrix, if that is known already.
+    gram: Precision | None = None
 
 
 # Sizes
@@ -91,9 +93,9 @@ def narrow_block(A: Operator, width: int) -> int:
     return min(rounded_up(wanted), *A.shape)
 
 
-def blocks_to_converge(k: int, block: int) -> float:
+def blocks_to_converge(k: int, block: int, to_rounding: bool) -> float:
     """Return the blocks that convergence takes on a slowly falling spectrum."""
-    return 2.5 * k / block + 6
+    return (2.5 * k / block + 6) * (1.5 if to_rounding else 1)
 
 
 def rows_of_fold(A: Speed, block: int, latency: float = _CALL) -> int:
@@ -204,10 +206,12 @@ def _shortcut(A: Speed, way: Way, plan: Plan, weight: int) -> float:
     (m, n), block, blocks = A.shape, plan.block, plan.blocks
     share = _GRAM_SHARE * min(A.stored_bytes / A.members, 2**28) / 8
     gram_fits = 3 * n * n <= share + _GRAM_SKETCHES * (m + n) * max(block, _rank(plan))
-    if not A.by_rows or (way != "lanczos" and not gram_fits):
+    is_known = plan.gram is not None and weight <= _weight(plan.gram)
+    if not A.by_rows or (way != "lanczos" and not (gram_fits or is_known)):
         return math.inf
+    gram = 0 if is_known else A.gram(weight)
     if way == "gram":
-        return weight * A.gram() + _eigh(n)
+        return gram + _eigh(n)
     if way == "lanczos" and plan.q == 0 and not A.out_of_core:
         return math.inf  # One block saves no product.
     if not blocks or max(math.ceil(blocks), 2) * block > widest_squared_space(A):
@@ -215,7 +219,7 @@ def _shortcut(A: Speed, way: Way, plan: Plan, weight: int) -> float:
     step = weight * _orthogonalizing(n, blocks * block / 2, block) + 2 * _CALL / A.members
     looks = 2 * _eigh(blocks * block)
     if way == "lanczos on gram":
-        return weight * A.gram() + blocks * (weight * 2 * n * n * (block + 16) + step) + looks
+        return gram + blocks * (weight * 2 * n * n * (block + 16) + step) + looks
     saved = _FOLD_SAVES if plan.q and rows_of_fold(A, block) else 0
     return (blocks - saved) * (weight * A.trip(block) + step) + looks
 

@@ -43,7 +43,7 @@ class Goal(abc.ABC):
         return Plan(self.k, self.block, self.blocks, self.finish, self.q)
 
     def first_block(self, A: Operator, known: Array | None) -> Array | Structured:
-        """Return the columns to start with. A budget has room for one block, known ones included."""
+        """Return the columns to start with. On a budget, known ones count towards the block."""
         if self.q is not None or known is None:
             return first_block(A, self.block, self.settings, known)
         known = known[..., : min(self.k, known.shape[-1])]

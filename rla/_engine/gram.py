@@ -57,9 +57,8 @@ class GramEigenbasis(Space):
     def vectors(self, count: int) -> Array:
         return self._V[..., :count]
 
-    def factors(self, count: int) -> tuple[Array, Array]:
-        V = self.A.backend.cast(self.vectors(count), self.A.dtype)  # Orthonormal already.
-        return self.A @ V, V
+    def _orthonormal_vectors(self, count: int) -> Array:
+        return self.A.backend.cast(self.vectors(count), self.A.dtype)
 
     def triplets(self, count: int) -> Triplets:
         backend, values = self.A.backend, self._values

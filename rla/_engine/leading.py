@@ -2,9 +2,8 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable
-from typing import Concatenate, ParamSpec
+from typing import Concatenate, Literal, ParamSpec
 
 from rla._engine.budget import Budget
 from rla._engine.convergence import Convergence
@@ -15,6 +14,8 @@ from rla._engine.gram import GramEigenbasis
 from rla._engine.schemes import range_finder
 from rla._engine.search import search
 from rla._engine.settings import Settings
+from rla._engine.share import USUAL_RANK, Share, fewest_reaching
+from rla._engine.space import Space
 from rla._engine.squared import SquaredLanczos
 from rla._engine.tolerance import Tolerance, smallest_rank, warn_if_missed
 from rla._kernels.basics import adjoint, combine, require_finite
@@ -24,6 +25,8 @@ from rla._operators.base import Operator
 from rla._support.common import Array
 
 P = ParamSpec("P")
+#: What is wanted of U: singular vectors; "scores", for which ``U S`` equals ``A V``; or nothing.
+Left = Literal["vectors", "scores", "none"]
 
 
 def at_any_scale(
@@ -34,15 +37,18 @@ def at_any_scale(
     @functools.wraps(decompose)
     def scaled(A: Operator, /, *args: P.args, **options: P.kwargs) -> Triplets:
         A, unit = A.balanced()
-        found = decompose(A, *args, **options)
-        U, S, V = found.in_precision(A.dtype)
-        if unit is not None:
-            S = S * unit[..., 0]
-        if unit is not None or found.V.dtype != A.dtype:
-            require_finite(S[..., None])
-        return Triplets(U, S, V)
+        return _scaled_back(decompose(A, *args, **options), A, unit)
 
     return scaled
+
+
+def _scaled_back(found: Triplets, A: Operator, unit: Array | None) -> Triplets:
+    U, S, V = found.in_precision(A.dtype)
+    if unit is not None:
+        S = S * unit[..., 0]
+    if unit is not None or found.V.dtype != A.dtype:
+        require_finite(S[..., None])
+    return Triplets(U, S, V)
 
 
 def upright(A: Operator, settings: Settings) -> tuple[Operator, Settings]:
@@ -56,20 +62,55 @@ def upright(A: Operator, settings: Settings) -> tuple[Operator, Settings]:
     return A.H, dataclasses.replace(settings, init=recondition(A @ settings.init))
 
 
+def goal_at_rank(A: Operator, k: int, settings: Settings, finish: int) -> Goal:
+    return (Convergence if settings.until_converged else Budget)(A, k, settings, finish)
+
+
 @at_any_scale
-def leading_triplets(A: Operator, k: int, settings: Settings, *, scores: bool = False) -> Triplets:
-    """Return k singular triplets. With `scores`, ``U S`` equals ``A V``."""
+def leading_triplets(A: Operator, k: int, settings: Settings, left: Left = "vectors") -> Triplets:
+    """Return k singular triplets."""
     M, settings = upright(A, settings)
-    flipped = M is not A
-    kind = Convergence if settings.until_converged else Budget
-    space = search(M, kind(M, k, settings, finish=1 + (scores and flipped)))
-    if not scores or space.projects != flipped:
+    goal = goal_at_rank(M, k, settings, finish=1 + (left == "scores" and M is not A))
+    return _finished(search(M, goal), goal, M is not A, left)
+
+
+def _finished(space: Space, goal: Goal, flipped: bool, left: Left) -> Triplets:
+    k, settings = goal.rank(space), goal.settings
+    if left == "none" and goal.is_a_promise and not flipped and space.has_final_values(k):
+        return space.right_pairs(k)
+    if left != "scores" or space.projects != flipped:
         found = space.triplets(k)
         return found.swapped() if flipped else found
     # The triplets would be exact on the other side, so A is multiplied once more.
-    count = k if settings.until_converged else min(settings.width(A, k), space.width)
+    count = k if goal.is_a_promise else min(settings.width(space.A, k), space.width)
     found = space.triplets(count)
     return projected(space.A.H if flipped else space.A, found.U if flipped else found.V).first(k)
+
+
+def triplets_reaching(
+    A: Operator, length: float, settings: Settings | None, left: Left = "vectors"
+) -> Triplets:
+    """Return the fewest triplets whose values have this norm; without settings, exact ones."""
+    A, unit = A.balanced()
+    length /= 1.0 if unit is None else A.backend.to_host(unit).item()
+    if settings is None:
+        space = FullSVD(A)
+        k = min(fewest_reaching(space.values, length), space.width)
+        return _scaled_back(space.triplets(k), A, unit)
+    M, settings = upright(A, settings)
+    k, finish = min(USUAL_RANK, *A.shape), 1 + (left == "scores" and M is not A)
+    while True:
+        follows = settings.until_converged and settings.keeps_blocks
+        goal = (
+            Share(M, k, settings, finish, length)
+            if follows
+            else goal_at_rank(M, k, settings, finish)
+        )
+        found = _finished(search(M, goal), goal, M is not A, left)
+        k = fewest_reaching(A.backend.to_host(found.S), length)
+        if k <= goal.k or goal.k == min(A.shape):
+            return _scaled_back(found.first(min(k, goal.k)), A, unit)
+        k = min(2 * goal.k, *A.shape)
 
 
 @at_any_scale
@@ -94,15 +135,6 @@ def triplets_within(A: Operator, tol: float, cap: int, settings: Settings) -> Tr
         rank, error = smallest_rank(A, A.backend.to_host(S), left_out, gauge.total, tol, cap)
     warn_if_missed(A, error, tol, rank, cap)
     return found.first(rank) if M is A else found.first(rank).swapped()
-
-
-@at_any_scale
-def exact_within(A: Operator, tol: float, cap: int) -> Triplets:
-    """Return the fewest exact triplets, up to `cap`, with a relative error of at most `tol`."""
-    space = FullSVD(A)
-    rank, error = smallest_rank(A, space.values, 0.0, math.hypot(*space.values), tol, cap)
-    warn_if_missed(A, error, tol, rank, cap)
-    return space.triplets(rank)
 
 
 def qb_factors(A: Operator, k: int, settings: Settings) -> tuple[Array, Array]:

@@ -40,10 +40,16 @@ def routes(A: Operator, goal: Goal) -> list[Route]:
     def name(dtype: DType) -> costs.Precision:
         return "single" if dtype == A.backend.single(dtype) else "double"
 
-    dtypes = {name(dtype): dtype for dtype in A.precisions()}
-    tried = tuple(n for n, dtype in dtypes.items() if A.backend.eps(dtype) <= goal.coarsest)
-    chosen = costs.cheapest_routes(A.speed, goal.plan, name(A.dtype), tried, name(finest))
-    return [Route(way, dtypes[precision]) for way, precision in chosen]
+    dtypes, plan, eps = A.precisions(), goal.plan, A.backend.eps
+    if (known := A.known_gram) is not None:
+        # With the Gram matrix paid for, a coarser precision than it and A has nothing to save.
+        coarsest = max(known.dtype, A.dtype, key=eps)
+        dtypes = [coarsest, *(dtype for dtype in dtypes if eps(dtype) < eps(coarsest))]
+        plan = plan._replace(gram=name(known.dtype))
+    tried = tuple(name(dtype) for dtype in dtypes if eps(dtype) <= goal.coarsest)
+    chosen = costs.cheapest_routes(A.speed, plan, name(A.dtype), tried, name(finest))
+    named = {name(dtype): dtype for dtype in dtypes}
+    return [Route(way, named[precision]) for way, precision in chosen]
 
 
 # In each way, M is A in the route's precision.
@@ -60,11 +66,16 @@ def _lanczos(A: Operator, M: Operator, goal: Goal, known: Array | None) -> Space
 
 def _lanczos_on_gram(A: Operator, M: Operator, goal: Goal, known: Array | None) -> Space:
     X = written_out(goal.first_block(M, known))
-    return SquaredLanczos(A, M, X, M.gram(), settling=goal.is_a_promise)
+    return SquaredLanczos(A, M, X, _gram_matrix(A, M), settling=goal.is_a_promise)
 
 
 def _gram(A: Operator, M: Operator, goal: Goal, known: Array | None) -> Space:
-    return GramEigenbasis(A, M.gram(), M.dtype)
+    return GramEigenbasis(A, _gram_matrix(A, M), M.dtype)
+
+
+def _gram_matrix(A: Operator, M: Operator) -> Array:
+    known, eps = A.known_gram, A.backend.eps
+    return known.matrix if known and eps(known.dtype) <= eps(M.dtype) else M.gram()
 
 
 def _bidiagonal(A: Operator, M: Operator, goal: Goal, known: Array | None) -> Space:

@@ -1,6 +1,7 @@
 """The options that steer range finding, checked once."""
 
 import dataclasses
+import math
 from typing import Any
 
 from rla._engine.sketches import DISTRIBUTIONS, Random
@@ -22,6 +23,8 @@ class Settings:
     random: Random
     #: Right vectors to start from, as columns.
     init: Array | None = None
+    #: A tighter bound on converged residuals. Zero asks for all that the input's precision allows.
+    residual: float = math.inf
 
     @classmethod
     def checked(

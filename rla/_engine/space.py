@@ -12,6 +12,8 @@ from rla._support.common import Array, DType
 
 #: A vector that rounding may have turned by more than this is no better than a guess.
 SOUND = 0.03
+# Values need no last product if rounding took under half their digits, by this margin.
+_FINAL = 0.1
 
 
 class Space(abc.ABC):
@@ -76,10 +78,23 @@ class Space(abc.ABC):
 
     def factors(self, count: int) -> tuple[Array, Array]:
         """Return (L, R) such that ``L Rᴴ`` is the approximation of this rank, term by term."""
-        backend = self.A.backend
-        V = backend.cast(self.vectors(count), self.A.dtype)
-        V = polished(V, checked=backend.can_peek)
+        V = self._orthonormal_vectors(count)
         return self.A @ V, V
+
+    def _orthonormal_vectors(self, count: int) -> Array:
+        backend = self.A.backend
+        return polished(backend.cast(self.vectors(count), self.A.dtype), checked=backend.can_peek)
+
+    def has_final_values(self, count: int) -> bool:
+        """Tell whether a last product with A would hardly change these converged values."""
+        eps = self.A.backend.eps(self.A.dtype)
+        return bool(self.rounding[..., :count].max() <= _FINAL * eps**0.5)
+
+    def right_pairs(self, count: int) -> Triplets:
+        """Return the leading triplets with a U of no rows, which takes no product."""
+        backend, V = self.A.backend, self._orthonormal_vectors(count)
+        S = backend.from_host(self.values[..., :count], backend.real(V.dtype))
+        return Triplets(V[..., :0, :], S, V)
 
     def triplets(self, count: int) -> Triplets:
         """Return the leading triplets, in the precision of A.

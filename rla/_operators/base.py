@@ -5,6 +5,7 @@ default in terms of those, which a subclass overrides where it can do better.
 """
 
 import contextlib
+import itertools
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, Literal
@@ -14,11 +15,12 @@ import numpy as np
 from rla._kernels.basics import adjoint, cross, norm, require_finite
 from rla._kernels.qr import recondition
 from rla._operators import speeds
-from rla._operators.moments import Moments
+from rla._operators.moments import Moments, shifted
 from rla._operators.non_finite import BadEntries
+from rla._operators.scatter import Gram, Scatter
 from rla._operators.speeds import Speed
 from rla._operators.structured import Structured, written_out
-from rla._operators.sums import added_up
+from rla._operators.sums import added_up, shared_out
 from rla._operators.tiles import EVERYTHING, LARGE_TILE, SMALL_TILE, WHOLE, Share, Tile, spans
 from rla._operators.trips import Trip, merged, trip_over
 from rla._support.common import Array, DType, NonFiniteError
@@ -47,6 +49,8 @@ class Operator:
     out_of_core = False
     #: Products read the entries as they lie, with no tiles to convert.
     is_ready = False
+    #: So do tiles, which then cost nothing to cut.
+    has_free_tiles = True
     #: Adding rows up costs one pass over memory, and much less than a product.
     can_fold = False
     #: Tall factors live on a cluster.
@@ -55,6 +59,8 @@ class Operator:
     stored_bytes = math.inf
     #: The spacing of the input's dtype, if that is coarser than the working one.
     stored_eps = 0.0
+    #: AᴴA, if a pass for something else has yielded it.
+    known_gram: Gram | None = None
     #: The input's column names, if it was a data frame.
     column_names: tuple[Hashable, ...] | None = None
     #: The input itself, if gradients are to flow back to it.
@@ -83,14 +89,19 @@ class Operator:
         """Return ``A @ X``."""
         return self._gather(
             (rows, self.backend.matmul(block, X[..., columns, :]))
-            for rows, columns, block in self.tiles()
+            for rows, columns, block in self._product_tiles()
         )
 
     def adjoint_times(self, Y: Array) -> Array:
         """Return ``Aᴴ @ Y``."""
         return self._gather(
-            (columns, cross(block, Y[..., rows, :])) for rows, columns, block in self.tiles()
+            (columns, cross(block, Y[..., rows, :]))
+            for rows, columns, block in self._product_tiles()
         )
+
+    def _product_tiles(self) -> Iterator[Tile]:
+        # They must fit beside a single-precision copy, which is half of the input already.
+        return self.tiles(size=int(min(LARGE_TILE, self.stored_bytes / 16)))
 
     def times_structured(self, omega: Structured) -> Array:
         if self.kind != "dense" or self.out_of_core or not omega.is_worth_applying:
@@ -116,34 +127,53 @@ class Operator:
 
     def gram_times(self, X: Array) -> Array:
         """Return ``AᴴA @ X``. A dense tile makes both products while it is in cache."""
-        fuses = self.backend.fuses_products and self.stored_bytes > speeds.IN_CACHE
-        if self.kind != "dense" or (self.is_ready and not fuses):
+        if not self._fuses_products:
             return self.H @ (self @ X)
         matmul, X, width = self.backend.matmul, self.backend.by_rows(X), X.shape[-1]
         threads = self.speed.threads(self.backend, width)
         line = self.shape[1] * math.prod(self.batch) * self.backend.itemsize(self.dtype)
         size = speeds.trip_tile(line, width, threads)
-        total = self._added_up(lambda rows: cross(rows, matmul(rows, X)), size, threads)
+        total = self._added_up(lambda tile: cross(tile.block, matmul(tile.block, X)), size, threads)
         return self.backend.cast(total, self.dtype)
+
+    @property
+    def _fuses_products(self) -> bool:
+        pays = self.backend.fuses_products and self.stored_bytes > speeds.IN_CACHE
+        return self.kind == "dense" and (not self.is_ready or (pays and self.has_free_tiles))
 
     def gram(self) -> Array:
         """Return ``AᴴA``, which takes one pass."""
+        return self._gram_of(lambda tile: tile.block, self.dtype)
+
+    def scatter(self, dtype: DType) -> Scatter:
+        """Return the moments, and the centred Gram matrix in `dtype` or finer, from one pass."""
+        parts: dict[int, tuple[Array, Moments]] = {}
+
+        def centered(tile: Tile) -> Array:
+            origin, rest = shifted(tile.block)
+            parts[tile.rows.start] = origin, Moments.about(origin, rest)
+            return rest
+
+        total = Gram(self._gram_of(centered, dtype), dtype)
+        return Scatter.joined(total, [parts[start] for start in sorted(parts)])
+
+    def _gram_of(self, rows: Callable[[Tile], Array], dtype: DType) -> Array:
         n = self.shape[1]
         self.backend.require_memory(
-            4 * n * n, self.dtype, f"A {n}x{n} Gram matrix", "Ask for fewer components."
+            4 * n * n, dtype, f"A {n}x{n} Gram matrix", "Ask for fewer components."
         )
         threads, gram = self.speed.threads(self.backend, n // 2), self.backend.gram
-        return self._added_up(lambda rows: gram(rows, self.dtype), 2 * LARGE_TILE, threads)
+        return self._added_up(lambda tile: gram(rows(tile), dtype), 2 * LARGE_TILE, threads)
 
     def folded(self, signs: Array, dtype: DType, axis: int = 0) -> Array:
         """Return the rows added into ``signs.shape[1]`` rows, if `can_fold`."""
         raise NotImplementedError
 
-    def _added_up(self, term: Callable[[Array], Array], size: int, threads: int) -> Array:
+    def _added_up(self, term: Callable[[Tile], Array], size: int, threads: int) -> Array:
         """Return the sum of a term over tiles of whole rows, which threads share out."""
 
         def terms(share: Share) -> Iterator[Array]:
-            return (term(tile.block) for tile in self.tiles(0, size, share))
+            return map(term, self.tiles(0, size, share))
 
         return added_up(terms, threads, self.backend)
 
@@ -164,7 +194,13 @@ class Operator:
             by_rows=not (self.out_of_core and self.prefers_adjoint),
             can_fold=self.can_fold,
             svd_by_tiles=self.svd_goes_by_tiles,
+            pairs=self.pairs_of_entries,
         )
+
+    @property
+    def pairs_of_entries(self) -> float:
+        """The products in AᴴA, if there is a kernel that skips the zeros."""
+        return math.inf
 
     @property
     def svd_goes_by_tiles(self) -> bool:
@@ -174,7 +210,8 @@ class Operator:
 
     def sharing_cores(self, width: int) -> contextlib.AbstractContextManager[None]:
         """Return the context for a run of products that threads of ours may share out."""
-        shared = self.speed.threads(self.backend, width) > 1
+        ours = self.kind == "sparse" or self._fuses_products
+        shared = ours and self.speed.threads(self.backend, width) > 1
         return cores_taken() if shared else contextlib.nullcontext()
 
     @property
@@ -248,11 +285,20 @@ class Operator:
 
     def moments(self) -> Moments:
         """Return the mean and spread of each column."""
-        parts: list[Moments] = []
-        for tile in self.tiles(size=2 * SMALL_TILE):
-            part = Moments.of(tile.block)
-            parts.append(parts.pop().merge(part) if parts and tile.columns == EVERYTHING else part)
-        return Moments.side_by_side(parts)
+        threads = self.speed.threads(self.backend, 0)
+        axis = None if self.kind == "implicit" else int(self.prefers_adjoint and self.out_of_core)
+
+        def measured(share: Share) -> list[tuple[bool, Moments]]:
+            tiles = self.tiles(axis, LARGE_TILE, share)
+            return [(tile.columns == EVERYTHING, Moments.of(tile.block)) for tile in tiles]
+
+        shares = shared_out(measured, threads, self.backend)
+        by_rows, parts = zip(*itertools.chain(*shares), strict=True)
+        return Moments.stacked(parts) if by_rows[0] else Moments.side_by_side(parts)
+
+    def first_rows(self, count: int) -> Array | None:
+        """Return a few rows of a file, if that is far cheaper than a pass."""
+        return None
 
     def find_non_finite(self) -> BadEntries | None:
         """Return the NaN and inf in the first tile that has any."""
@@ -308,7 +354,7 @@ class Adjoint(Operator):
 
     def __init__(self, base: Operator) -> None:
         super().__init__((*base.batch, *base.shape[::-1]), base.dtype, base.backend)
-        self.base, self.is_ready = base, base.is_ready
+        self.base, self.is_ready, self.has_free_tiles = base, base.is_ready, base.has_free_tiles
         self.kind, self.stored_bytes = base.kind, base.stored_bytes
         self.out_of_core, self.can_fold = base.out_of_core, base.can_fold
 

@@ -8,12 +8,9 @@ from rla._kernels.basics import adjoint
 from rla._operators.base import Operator, is_ordinary
 from rla._operators.dask import DaskMatrix
 from rla._operators.dense import Rescaled
+from rla._operators.moments import MAX_OFFSET
 from rla._operators.tiles import LARGE_TILE, WHOLE, Share, Tile
 from rla._support.common import Array, DType
-
-# Subtracting the centre after a product cancels. Past this ratio of centre to spread that
-# would cost over a digit, so the entries are centred before the product.
-_MAX_OFFSET = 8
 
 
 def standardized(A: Operator, center: Array, scale: Array, spread: Array) -> Operator:
@@ -30,12 +27,12 @@ def standardized(A: Operator, center: Array, scale: Array, spread: Array) -> Ope
     offsets, spreads = offsets / magnitude, spreads / magnitude
     typical = np.sqrt(np.mean(spreads**2))
     if A.kind == "dense":
-        mild = np.sqrt(np.mean(offsets**2)) <= _MAX_OFFSET * typical
+        mild = np.sqrt(np.mean(offsets**2)) <= MAX_OFFSET * typical
         if mild and is_ordinary(np.append(scales * magnitude, magnitude)):
             return Centered(A, center, scale, magnitude)
         return Rescaled(A, center, scale, A.dtype, magnitude)
     # A sparse column can only lie so far from zero if it is nearly full.
-    heavy = np.flatnonzero(offsets > _MAX_OFFSET * np.maximum(spreads, typical))
+    heavy = np.flatnonzero(offsets > MAX_OFFSET * np.maximum(spreads, typical))
     return Centered(A, center, scale, magnitude, backend.from_host(heavy) if heavy.size else None)
 
 
@@ -45,11 +42,13 @@ class Centered(Operator):
     The `heavy` columns, whose centre would swamp their spread, are held apart, centred.
     """
 
+    has_free_tiles = False
+
     def __init__(
         self, base: Operator, center: Array, scale: Array, magnitude: float, heavy: Array = None
     ) -> None:
         super().__init__(base.shape, base.dtype, base.backend)
-        self.kind, self.stored_bytes = base.kind, base.stored_bytes
+        self.kind, self.stored_bytes, self.is_ready = base.kind, base.stored_bytes, base.is_ready
         self.base, self.center, self.scale = base, center, scale
         self._magnitude, self._heavy = magnitude, heavy
         backend, weights = self.backend, 1 / scale
@@ -68,7 +67,8 @@ class Centered(Operator):
         self._offsets = backend.cast(center * weights, self.dtype)
 
     def times(self, X: Array) -> Array:
-        Y = self.base @ (X * self._weights) - self._offsets @ X
+        Y = self.base @ (X * self._weights)
+        Y -= self._offsets @ X
         if self._heavy is not None:
             Y += self._block @ self.backend.take(X, self._heavy, 0)
         return Y

@@ -4,7 +4,6 @@ Dask is imported inside the methods: whoever made the array has it already.
 """
 
 import copy
-import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -18,9 +17,10 @@ from rla._operators.dense import Dense
 from rla._operators.moments import Moments
 from rla._operators.non_finite import BadEntries
 from rla._operators.out_of_core import OutOfCore
+from rla._operators.scatter import Scatter
 from rla._operators.sparse_scipy import SciPySparse
 from rla._operators.trips import Trip, merged
-from rla._support.common import Array
+from rla._support.common import Array, DType
 from rla.backends._numpy import NUMPY
 
 # A task returns n×l numbers, which only pays if it read many more rows than l.
@@ -98,6 +98,10 @@ class DaskMatrix(OutOfCore):
 
     def gram(self) -> Array:
         return self._reduce(self._map(_gram), _merge_sums)
+
+    def scatter(self, dtype: DType) -> Scatter:
+        merged: Scatter = self._reduce(self._map(_scatter, dtype), _merge_scatters)
+        return merged
 
     def triangular_factor(self) -> Array:
         return self.trip(np.eye(self.shape[1], dtype=self.dtype)).R
@@ -186,6 +190,10 @@ def _gram(block: Operator, *_: None) -> Array:
     return block.gram()
 
 
+def _scatter(block: Operator, dtype: DType, _: None) -> Scatter:
+    return block.scatter(dtype)
+
+
 def _norm(block: Operator, *_: None) -> float:
     return block.norm()
 
@@ -213,4 +221,9 @@ def _merge_norms(norms: Sequence[float]) -> float:
 
 def _merge_moments(parts: Sequence[Moments]) -> Moments:
     with NUMPY.scope():
-        return functools.reduce(Moments.merge, parts)
+        return Moments.stacked(parts)
+
+
+def _merge_scatters(parts: Sequence[Scatter]) -> Scatter:
+    with NUMPY.scope():
+        return Scatter.stacked(parts)

@@ -92,6 +92,12 @@ class OnDisk(OutOfCore):
                     where = (EVERYTHING, outer) if axis else (outer, EVERYTHING)
                     yield Tile(*where, tile.block)
 
+    def first_rows(self, count: int) -> Array | None:
+        # Any other file would decompress a whole panel for them.
+        if not isinstance(self._source, np.memmap):
+            return None
+        return np.array(self._source[:count], self.dtype)
+
     def select(self, index: Array, axis: int) -> Array:
         shape = (self.shape[0], len(index)) if axis else (len(index), self.shape[1])
         chosen = np.empty(shape, self.dtype)

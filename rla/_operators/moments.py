@@ -4,9 +4,24 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from rla._kernels.basics import column_norms, squarable
+from rla._kernels.basics import column_norms, or_one, squarable
 from rla._support.common import Array
 from rla.backends import backend_of
+
+#: Subtracting a centre from sums or products cancels. Past this ratio of centre to spread that
+#: would cost over half a digit, so the entries are centred first.
+MAX_OFFSET = 4
+# The mean of this many rows lies near enough that of all for little to cancel.
+_SAMPLE_ROWS = 32
+
+
+def shifted(block: Array) -> tuple[Array, Array]:
+    """Return a row near the mean, and the block less that row."""
+    xp, first = backend_of(block).xp, block[0, :]
+    # Measured from the first row, a constant column is exactly zero.
+    sample = block[:: block.shape[0] // _SAMPLE_ROWS | 1, :] - first
+    origin = first + xp.sum(sample / sample.shape[0], axis=0)
+    return origin, block - origin
 
 
 class Moments(NamedTuple):
@@ -18,34 +33,53 @@ class Moments(NamedTuple):
     n_rows: int
     mean: Array
     deviation: Array
+    #: What rounding took from the mean, without which large means would not merge exactly.
+    residue: Array = 0.0
 
     @classmethod
     def of(cls, block: Array) -> "Moments":
-        backend = backend_of(block)
-        xp, m = backend.xp, block.shape[0]
-        # Measured from the first row, a constant column is exactly zero.
-        origin = backend.cast(block[0, :], backend.double(block.dtype))
-        shifted = block - origin
-        offset = backend.ones((m,), shifted.dtype) / m @ shifted
-        if backend.can_peek and backend.has_double:
-            # The first row is one of the m, so this subtraction cancels by a factor m at most.
-            energy = backend.column_energy(shifted)
-            smallest, largest = squarable(backend, energy.dtype)
-            size = xp.abs(offset) + xp.sqrt(energy)
-            if not xp.any((size > 0) & (size < smallest) | (size > largest)):
-                return cls(m, origin + offset, xp.sqrt(xp.abs(energy - m * xp.abs(offset) ** 2)))
-        return cls(m, origin + offset, column_norms(shifted - offset))
+        return cls.about(*shifted(block))
 
-    def merge(self, other: "Moments") -> "Moments":
-        """Return the moments of both sets of rows (Chan, Golub and LeVeque)."""
-        xp = backend_of(self.mean).xp
-        total = self.n_rows + other.n_rows
-        between = xp.abs(self.gap(other))
-        return Moments(
-            total,
-            self.mean + (other.mean - self.mean) * (other.n_rows / total),
-            xp.hypot(xp.hypot(self.deviation, other.deviation), between),
-        )
+    @classmethod
+    def about(cls, origin: Array, rest: Array) -> "Moments":
+        """Return the moments of ``origin + rest``, for an origin that lies near the mean."""
+        backend = backend_of(rest)
+        xp, m = backend.xp, rest.shape[0]
+        if backend.can_peek:
+            sums, energy = backend.column_sums(rest)
+            offset, (smallest, largest) = sums / m, squarable(backend, rest.dtype)
+            size = xp.abs(offset) + xp.sqrt(energy) + xp.abs(rest[0, :])
+            if not xp.any((size > 0) & (size < smallest) | ~(size < largest)):
+                deviation = xp.sqrt(xp.abs(energy - m * xp.abs(offset) ** 2))
+                return cls._of_sum(m, origin, offset, deviation)
+        unit = or_one(xp.max(xp.abs(rest), axis=0))
+        sums, energy = backend.column_sums(rest / unit)
+        deviation = xp.sqrt(xp.abs(energy - xp.abs(sums) ** 2 / m))
+        return cls._of_sum(m, origin, sums / m * unit, deviation * unit)
+
+    @classmethod
+    def _of_sum(cls, n_rows: int, origin: Array, offset: Array, deviation: Array) -> "Moments":
+        mean = origin + offset
+        return cls(n_rows, mean, deviation, (origin - mean) + offset)
+
+    @classmethod
+    def stacked(cls, parts: Sequence["Moments"]) -> "Moments":
+        """Return the moments of all these sets of rows (Chan, Golub and LeVeque)."""
+        if len(parts) == 1:
+            return parts[0]
+        xp, total = backend_of(parts[0].mean).xp, sum(part.n_rows for part in parts)
+        first = parts[0].mean
+        offsets = [part.mean - first + part.residue for part in parts]
+        offset = sum(x * (part.n_rows / total) for x, part in zip(offsets, parts, strict=True))
+        between = [
+            xp.abs(x - offset) * part.n_rows**0.5 for x, part in zip(offsets, parts, strict=True)
+        ]
+        deviation = column_norms(xp.stack([*between, *(part.deviation for part in parts)]))
+        return cls._of_sum(total, first, offset, deviation)
+
+    def away_from(self, center: Array) -> Array:
+        """Return the row whose outer product moves the scatter matrix from the mean to `center`."""
+        return (self.mean - center + self.residue) * math.sqrt(self.n_rows)
 
     def gap(self, other: "Moments") -> Array:
         """Return the row whose outer product joins two centred scatter matrices into one."""
@@ -55,7 +89,7 @@ class Moments(NamedTuple):
     @classmethod
     def side_by_side(cls, parts: Sequence["Moments"]) -> "Moments":
         xp = backend_of(parts[0].mean).xp
-        counts, means, deviations = zip(*parts, strict=True)
+        counts, means, deviations, _ = zip(*parts, strict=True)
         return cls(counts[0], xp.concat(means), xp.concat(deviations))
 
     def spread_about(self, center: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rla._kernels.basics import norm, or_one
+from rla._kernels.basics import norm, or_one, squarable
 from rla._operators.base import Operator, is_ordinary
 from rla._operators.moments import Moments
 from rla._operators.non_finite import BadEntries
@@ -18,6 +18,8 @@ from rla._support.common import Array, DType
 #: single precision, sums of more terms than this are cut up, or done in double.
 LONGEST_SUM = 2048
 _SAMPLE_SIZE = 512
+# A column's variance comes from its sum of squares while that is at most this many times larger.
+_MOST_CANCELLED = 1000
 
 
 class Sparse(Operator, abc.ABC):
@@ -58,6 +60,7 @@ class Sparse(Operator, abc.ABC):
         for span in spans(self.shape[axis], self.lines_per_tile(self.shape[1 - axis], size), share):
             where = (EVERYTHING, span) if axis else (span, EVERYTHING)
             yield Tile(*where, self.part(span, axis).to_dense())
+            self.meter((span.stop - span.start) / self.shape[axis])
 
     @abc.abstractmethod
     def to_dense(self) -> Array:
@@ -72,26 +75,41 @@ class Sparse(Operator, abc.ABC):
         return math.hypot(*(norm(values[:, None]) for values in pieces))
 
     def moments(self) -> Moments:
-        backend, xp, (m, n) = self.backend, self.backend.xp, self.shape
+        backend, xp, m = self.backend, self.backend.xp, self.shape[0]
+        if backend.can_peek and backend.has_double:
+            sums, size, energy = self._totals(lambda _, x: (x, (size := xp.abs(x)), size * size))
+            mean, (smallest, largest) = sums / m, squarable(backend, sums.dtype)
+            scatter = energy - m * xp.abs(mean) ** 2
+            in_range = (size == 0) | (size > smallest) & (size < largest)
+            if xp.all(in_range & (energy <= _MOST_CANCELLED * scatter)):
+                return Moments(m, mean, xp.sqrt(scatter))
+        counts, unit, rough = self._totals(
+            lambda _, x: (xp.ones_like(xp.real(x)), xp.abs(x) / m, x / m)
+        )
+        zeros, unit = m - counts, or_one(unit)
+        # The correction makes the mean of a constant column exact.
+        mean = rough + (self._totals(lambda j, x: (x - rough[j],))[0] - zeros * rough) / m
+        (stored,) = self._totals(lambda j, x: (xp.abs((x - mean[j]) / unit[j]) ** 2,))
+        return Moments(m, mean, unit * xp.sqrt(stored + zeros * xp.abs(mean / unit) ** 2))
+
+    def _totals(self, terms: Callable[[Array, Array], tuple[Array, ...]]) -> list[Array]:
+        """Return each column's total of each function of its index and stored values."""
+        backend, xp = self.backend, self.backend.xp
         double = backend.double(self.dtype)
 
-        def total(term: Callable[[Array, Array], Array]) -> Array:
-            sums = backend.zeros((n,), backend.real(double))
-            for columns, values in self.entries():
-                terms = term(columns, backend.cast(values, double))
-                if backend.is_complex(terms.dtype):
-                    sums = sums + 1j * self.add_by_column(columns, xp.imag(terms))
-                    terms = xp.real(terms)
-                sums = sums + self.add_by_column(columns, terms)
-            return sums
+        def by_column(columns: Array, x: Array) -> Array:
+            if not backend.is_complex(x.dtype):
+                return self.add_by_column(columns, x)
+            return by_column(columns, xp.real(x)) + 1j * by_column(columns, xp.imag(x))
 
-        zeros = m - total(lambda _, x: xp.ones_like(xp.real(x)))
-        unit = or_one(total(lambda _, x: xp.abs(x) / m))
-        rough = total(lambda _, x: x / m) + backend.zeros((n,), double)
-        # The correction makes the mean of a constant column exact.
-        mean = rough + (total(lambda j, x: x - rough[j]) - zeros * rough) / m
-        stored = total(lambda j, x: xp.abs((x - mean[j]) / unit[j]) ** 2)
-        return Moments(m, mean, unit * xp.sqrt(stored + zeros * xp.abs(mean / unit) ** 2))
+        totals = [
+            xp.zeros_like(x)
+            for x in terms(backend.arange(0, self.shape[1]), backend.zeros(self.shape[1:], double))
+        ]
+        for columns, values in self.entries():
+            for total, x in zip(totals, terms(columns, backend.cast(values, double)), strict=True):
+                total += by_column(columns, x)
+        return totals
 
     def find_non_finite(self) -> BadEntries | None:
         rows, columns, values = map(self.backend.to_host, self.coordinates())

@@ -2,13 +2,19 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
+from rla._operators.moments import MAX_OFFSET
+from rla._operators.scatter import Gram, Scatter, with_rows
 from rla._operators.sparse import LONGEST_SUM, Sparse
-from rla._support.common import Array
+from rla._operators.sparse_gram import is_installed, kernel, sparse_gram
+from rla._operators.speeds import FEWEST_COMPILED
+from rla._operators.tiles import spans
+from rla._support.common import Array, DType
 from rla.backends._numpy import NUMPY
 from rla.backends._threads import map_threads, thread_limit
 
@@ -18,6 +24,10 @@ _WORK_PER_THREAD = 2**20
 _PAYING = 4
 # Stored entries in one piece of elementwise work.
 _ENTRIES_PER_PIECE = 2**16
+# The same for the Gram kernel, which reads a piece many times.
+_ENTRIES_IN_CACHE = 2**19
+# A CSC matrix becomes CSR in this many parts, each of which takes a pass over its indices.
+_CONVERTED_IN = 8
 
 
 class SciPySparse(Sparse):
@@ -46,9 +56,47 @@ class SciPySparse(Sparse):
         return NUMPY.conj(_product(self._matrix.T, NUMPY.conj(Y), self._in_double[1]))
 
     def to_dense(self) -> Array:
-        dense, (rows, columns, values) = np.zeros(self.shape, self.dtype), self.coordinates()
-        np.add.at(dense, (rows, columns), values)
-        return dense
+        return self._matrix.toarray()
+
+    def part(self, span: slice, axis: int) -> Sparse:
+        matrix = self._matrix
+        if axis == (matrix.format == "csc"):
+            return SciPySparse(_view(matrix, span))
+        return SciPySparse(matrix[:, span] if axis else matrix[span, :])
+
+    @functools.cached_property
+    def pairs_of_entries(self) -> float:
+        matrix = self._matrix
+        is_worth_it = matrix.nnz >= FEWEST_COMPILED and not NUMPY.is_complex(self.dtype)
+        if not (is_worth_it and is_installed()):
+            return math.inf
+        return float(np.sum(_row_lengths(matrix) ** 2.0)) / 2
+
+    def _has_kernel(self, dtype: DType) -> bool:
+        weight = 1 if dtype == NUMPY.single(dtype) else 2
+        return self.speed.is_gram_by_pairs(weight) and kernel() is not None
+
+    def gram(self) -> Array:
+        if not self._has_kernel(self.dtype):
+            return super().gram()
+        self.meter(1)
+        return sparse_gram(_canonical_rows(self._matrix), self.shape[1])
+
+    def scatter(self, dtype: DType) -> Scatter:
+        if not self._has_kernel(dtype):
+            return super().scatter(dtype)
+        self.meter(1)
+        moments, G = self.moments(), sparse_gram(_canonical_rows(self._matrix), self.shape[1])
+        mean = moments.mean
+        G = with_rows(G, [], [moments.away_from(0)])
+        # That cancels in the columns that are nearly full, so those are centred first.
+        heavy = np.flatnonzero(np.abs(mean) > MAX_OFFSET * moments.spread_about(mean))
+        if heavy.size:
+            block = self.select(heavy, 1).toarray() - mean[heavy]
+            products = _product(self._matrix.T, block, True) - np.outer(mean, block.sum(axis=0))
+            products[heavy] = block.T @ block
+            G[:, heavy], G[heavy, :] = products, products.T
+        return Scatter(moments, Gram(G, G.dtype))
 
     def select(self, index: Array, axis: int) -> Any:
         return self._matrix[:, index] if axis else self._matrix[index, :]
@@ -61,11 +109,7 @@ class SciPySparse(Sparse):
 
     @functools.cached_property
     def _canonical(self) -> Any:
-        if self._matrix.has_canonical_format:
-            return self._matrix
-        merged = self._matrix.copy()
-        merged.sum_duplicates()
-        return merged
+        return _without_duplicates(self._matrix)
 
     def without_duplicates(self) -> Sparse:
         return SciPySparse(self._canonical)
@@ -101,12 +145,38 @@ def _even_cuts(matrix: Any, count: int) -> Array:
 
 def _split(matrix: Any, cuts: Iterable[int]) -> Iterator[tuple[slice, Any]]:
     """Yield views of a CSR matrix's rows, or a CSC matrix's columns."""
-    indptr, by_rows = matrix.indptr, matrix.format == "csr"
-    for start, stop in itertools.pairwise(np.unique([0, *cuts, len(indptr) - 1]).tolist()):
-        shape = (stop - start, matrix.shape[1]) if by_rows else (matrix.shape[0], stop - start)
-        stored, pointers = slice(indptr[start], indptr[stop]), indptr[start : stop + 1]
-        buffers = matrix.data[stored], matrix.indices[stored], pointers - pointers[0]
-        yield slice(start, stop), _assemble(type(matrix), shape, *buffers)
+    for start, stop in itertools.pairwise(np.unique([0, *cuts, len(matrix.indptr) - 1]).tolist()):
+        yield slice(start, stop), _view(matrix, slice(start, stop))
+
+
+def _view(matrix: Any, span: slice) -> Any:
+    count, pointers = span.stop - span.start, matrix.indptr[span.start : span.stop + 1]
+    shape = (count, matrix.shape[1]) if matrix.format == "csr" else (matrix.shape[0], count)
+    stored = slice(pointers[0], pointers[-1])
+    buffers = matrix.data[stored], matrix.indices[stored], pointers - pointers[0]
+    return _assemble(type(matrix), shape, *buffers)
+
+
+def _row_lengths(matrix: Any) -> Array:
+    return np.diff(matrix.indptr) if matrix.format == "csr" else np.bincount(matrix.indices)
+
+
+def _without_duplicates(matrix: Any) -> Any:
+    if matrix.has_canonical_format:
+        return matrix
+    merged = matrix.copy()
+    merged.sum_duplicates()
+    return merged
+
+
+def _canonical_rows(matrix: Any) -> Iterator[Any]:
+    """Yield the rows as canonical CSR matrices that stay in cache, never converting all at once."""
+    if matrix.format == "csc":
+        for span in spans(matrix.shape[0], -(-matrix.shape[0] // _CONVERTED_IN)):
+            yield from _canonical_rows(matrix[span, :].tocsr())
+        return
+    for _, piece in _split(matrix, _even_cuts(matrix, matrix.nnz // _ENTRIES_IN_CACHE)):
+        yield _without_duplicates(piece)
 
 
 def _cuts_its_sums(matrix: Any) -> bool:
@@ -121,8 +191,7 @@ def _has_long_sums(matrix: Any) -> bool:
     single = matrix.dtype == NUMPY.single(matrix.dtype)
     if not single or min(matrix.shape[1], matrix.nnz) <= LONGEST_SUM or _cuts_its_sums(matrix):
         return False
-    lengths = np.diff(matrix.indptr) if matrix.format == "csr" else np.bincount(matrix.indices)
-    return bool(lengths.max() > LONGEST_SUM)
+    return bool(_row_lengths(matrix).max() > LONGEST_SUM)
 
 
 def _product(matrix: Any, X: Array, in_double: bool) -> Array:

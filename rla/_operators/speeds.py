@@ -15,11 +15,15 @@ IN_CACHE = 2**23
 
 # Reading the matrix once costs as much as multiplying it by this many more columns.
 _READING = {"dense": 16, "implicit": 16, "sparse": 2}
-_READING_OUT_OF_CORE = 128
+_READING_OUT_OF_CORE = 384
 # Cost of an entry for each column multiplied.
 _ENTRY = {"dense": 2, "implicit": 2, "sparse": 24}
 # Writing a sparse tile out costs this much for each entry, zeros included.
 _WRITING_OUT = 100
+# The compiled Gram kernel takes this much for a pair of entries, in either precision. Loading
+# it takes half a second, so it serves only matrices of at least so many entries.
+_PAIR = 75
+FEWEST_COMPILED = 2**22
 # A thread is worth starting for this much work. BLAS is held to one thread meanwhile, which
 # slows the work on blocks, so each thread must also have this many rows for a column.
 _WORK_PER_THREAD = {"dense": 2.5e8, "sparse": 2.5e7}
@@ -44,6 +48,7 @@ class Speed(NamedTuple):
     can_fold: bool
     #: A direct SVD can do without the whole matrix in dense form.
     svd_by_tiles: bool
+    pairs: float
 
     @property
     def reading(self) -> int:
@@ -56,12 +61,18 @@ class Speed(NamedTuple):
         """Return the cost of ``AᴴA @ X``, for which a dense matrix is read only once."""
         return self.product(2 * width) if self.kind == "dense" else 2 * self.product(width)
 
-    def gram(self) -> float:
-        """Return the cost of AᴴA, of which BLAS computes only one triangle."""
+    def gram(self, weight: int = 1) -> float:
+        """Return the cost of AᴴA, where `weight` is 2 in double precision."""
+        return min(weight * self._gram_by_tiles(), _PAIR * self.pairs)
+
+    def is_gram_by_pairs(self, weight: int) -> bool:
+        return _PAIR * self.pairs < weight * self._gram_by_tiles()
+
+    def _gram_by_tiles(self) -> float:
         m, n = self.shape
         if self.kind == "implicit":
             return math.inf
-        dense = self._replace(kind="dense", entries=m * n).product(n // 2)
+        dense = self._replace(kind="dense", entries=m * n).product(n // 2)  # One triangle.
         return dense + (self.kind == "sparse") * _WRITING_OUT * m * n
 
     def threads(self, backend: Backend, width: int) -> int:

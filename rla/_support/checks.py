@@ -40,6 +40,16 @@ def positive(name: str, value: Any, below: float = math.inf) -> float:
     return float(value)
 
 
+def non_negative(name: str, value: Any) -> float:
+    """Return `value` as a finite float of at least 0."""
+    problem = f"{name} must be a finite number of at least 0, but got {name}={value!r}."
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(problem)
+    if not 0 <= float(value) < math.inf:
+        raise ValueError(problem)
+    return float(value)
+
+
 def rank_or_tolerance(k: Any, tol: Any, shape: tuple[int, int]) -> tuple[int, float | None]:
     """Return the rank, which is a cap when there is a tolerance, and the tolerance."""
     if k is None and tol is None:

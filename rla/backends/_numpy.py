@@ -18,6 +18,8 @@ from rla.backends._threads import map_threads, thread_limit
 _SMALLEST_SPLIT = 48
 # BLAS adds a dot product's terms in order, so long ones are cut into runs to stay accurate.
 _RUN = 4096
+# NumPy adds the rows of a matrix one by one, so those are cut up sooner.
+_ROWS_IN_A_RUN = 128
 # With up to this many columns in X, OpenBLAS is up to a quarter faster on the transposed
 # product, unless A is float32 in C order or the sums are short.
 _THIN = 256
@@ -108,6 +110,13 @@ class NumPyBackend(Backend):
         if self.is_complex(x.dtype):
             return self.column_energy(x.real) + self.column_energy(x.imag)
         return np.einsum("...ij,...ij->...j", x, x)
+
+    def column_sums(self, x: Array) -> tuple[Array, Array]:
+        count = len(x) // _ROWS_IN_A_RUN
+        runs = x[: count * _ROWS_IN_A_RUN].reshape(count, _ROWS_IN_A_RUN, x.shape[1])
+        rest, ones = x[count * _ROWS_IN_A_RUN :], np.ones(_ROWS_IN_A_RUN, x.dtype)
+        sums = (ones @ runs).sum(axis=0, dtype=self.double(x.dtype)) + ones[: len(rest)] @ rest
+        return sums, self.column_energy(runs).sum(axis=0, dtype=float) + self.column_energy(rest)
 
     def energy(self, x: Array) -> Array:
         flat = x.ravel(order="K")

@@ -242,6 +242,12 @@ class Backend:
         squares = self.xp.abs(x) ** 2 if self.is_complex(x.dtype) else x * x
         return self.xp.sum(squares, axis=-2)
 
+    def column_sums(self, x: Array) -> tuple[Array, Array]:
+        """Return each column's sum and energy, in double precision and to a few roundings of x."""
+        sums, energy = self.xp.sum(x, axis=0), self.column_energy(x)
+        double = self.double(x.dtype)
+        return self.cast(sums, double), self.cast(energy, self.real(double))
+
     def energy(self, x: Array) -> Array:
         """Return the sum of all squared magnitudes, as a 0-D array."""
         return self.xp.sum(self.column_energy(x))

@@ -13,7 +13,7 @@ from rla._inputs.opening import opened
 from rla._kernels.basics import require_finite
 from rla._support.common import Array, check_format
 
-_FORMAT = 1
+_FORMAT = 2
 
 
 class Estimator(BaseEstimator):
@@ -24,9 +24,11 @@ class Estimator(BaseEstimator):
         if np.ma.isMaskedArray(X) and np.ma.is_masked(X):
             # scikit-learn would drop the mask and use the values under it.
             X = np.where(X.mask, np.nan, X.data)
-        return validate_data(
-            self, X, reset=reset, accept_sparse=True, ensure_all_finite=False, **options
+        is_plain = (
+            type(X) is np.ndarray and X.ndim == 2 and X.dtype.kind == "f" and min(X.shape) > 1
         )
+        options |= {"accept_sparse": True, "ensure_all_finite": False, "skip_check_array": is_plain}
+        return validate_data(self, X, reset=reset, **options)
 
     @contextlib.contextmanager
     def _explaining_nan(self, X: Any) -> Iterator[None]:
@@ -66,7 +68,7 @@ class Projection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
     def _scores(self, Z: Any) -> Array:
         """Check the argument of `inverse_transform`."""
         check_is_fitted(self, "components_")
-        Z = check_array(Z, input_name="X")
+        Z = check_array(Z, input_name="X", ensure_min_features=0)
         if Z.shape[1] != self._n_features_out:
             raise ValueError(
                 f"X must have {self._n_features_out} columns, one for each component, but has "

@@ -44,7 +44,7 @@ class Gaussian(NamedTuple):
     def _invertible(self) -> tuple[np.ndarray, float]:
         """Return the variances and the noise, raised to the level of rounding if under it."""
         limits = np.finfo(self.components.dtype)
-        floor = float(limits.eps) ** 2 * float(self.variances[0] or 1.0)
+        floor = float(limits.eps) ** 2 * float(self.variances.max(initial=self.noise) or 1.0)
         noise = max(self.noise, floor)
         return np.maximum(self.variances.astype(float), noise), noise
 

@@ -1,56 +1,61 @@
 """From scikit-learn's parameters to rla's."""
 
-import math
+import dataclasses
 import numbers
 from typing import Any
 
 import numpy as np
 from sklearn.utils import check_random_state
 
+from rla._engine.settings import Settings
+from rla._operators.base import Operator
 from rla._support import checks
 
-# scikit-learn is exact up to 500×500, and an exact SVD of so many entries takes little time.
-_TINY = 500**2
-_SMALL = 10**6
+_NORMALIZERS = ("auto", "QR", "OR", "LU", "none")
 
 
-def is_tiny(X: Any) -> bool:
-    """Return whether X is small enough to decompose exactly by default."""
-    return math.prod(X.shape) <= _TINY
+def pca_solver(asked: str, X: Any, n_components: Any) -> str:
+    """Return the solver that scikit-learn would use, whose accuracy is the least to deliver."""
+    m, n = X.shape
+    if asked != "auto":
+        return asked
+    if not isinstance(X, np.ndarray):
+        return "arpack"
+    if n <= 1000 and m >= 10 * n:
+        return "covariance_eigh"
+    few = isinstance(n_components, numbers.Integral) and int(n_components) < 0.8 * min(m, n)
+    return "randomized" if few and max(m, n) > 500 else "full"
 
 
-def is_small(X: Any) -> bool:
-    """Return whether X is small enough to spend further iterations on by default."""
-    return (X.size if isinstance(X, np.ndarray) else X.nnz + sum(X.shape)) <= _SMALL
+def settings_for(solver: str, A: Operator, estimator: Any, iterations: int | str) -> Settings:
+    """Return settings that are as accurate as one of scikit-learn's solvers other than "full"."""
+    q = iterations if solver == "randomized" else "auto"
+    settings = Settings.checked(A, estimator.n_oversamples, q, as_rng(estimator.random_state))
+    if solver == "randomized":
+        return settings
+    # ARPACK is given the square of `tol`, since it works on AᴴA.
+    return dataclasses.replace(settings, residual=estimator.tol**2 if solver == "arpack" else 0.0)
 
 
-def count_or_share(n_components: Any, most: int, why: str) -> int | float:
+def check_shared(estimator: Any) -> None:
+    """Check the parameters that PCA and TruncatedSVD both have."""
+    checks.integer("n_oversamples", estimator.n_oversamples, 0)
+    if not isinstance(estimator.random_state, np.random.RandomState | None):
+        as_rng(estimator.random_state)  # This draws nothing.
+    checks.non_negative("tol", estimator.tol)
+    checks.choice("power_iteration_normalizer", estimator.power_iteration_normalizer, _NORMALIZERS)
+
+
+def count_or_share(n_components: Any, most: int, why: str, least: int = 1) -> int | float:
     """Return `n_components` as a count up to `most`, or as a share of the variance."""
     if isinstance(n_components, numbers.Integral):
-        return checks.integer("n_components", n_components, 1, most, why)
+        return checks.integer("n_components", n_components, least, most, why)
     if isinstance(n_components, numbers.Real) and 0 < float(n_components) < 1:
         return float(n_components)
     raise ValueError(
-        f"n_components={n_components!r} is not supported. Pass an integer from 1 to {most}, "
+        f"n_components={n_components!r} is not supported. Pass an integer from {least} to {most}, "
         "or a share of the variance between 0 and 1, such as 0.95."
     )
-
-
-def fewest_explaining(share: float, ratios: np.ndarray) -> int:
-    """Return how many of these explained variance ratios add up to `share`."""
-    if not ratios.any():
-        return 1
-    return min(int(np.searchsorted(np.cumsum(ratios, dtype=float), share)) + 1, len(ratios))
-
-
-def refuse_unsupported(tol: Any, power_iteration_normalizer: Any) -> None:
-    if tol != 0:
-        raise ValueError(f"tol={tol!r} is not supported, as rla does not use ARPACK. Leave it out.")
-    if power_iteration_normalizer != "auto":
-        raise ValueError(
-            f"power_iteration_normalizer={power_iteration_normalizer!r} is not supported, as rla "
-            "chooses a stable one itself. Leave it out."
-        )
 
 
 def as_rng(random_state: Any) -> int | np.random.Generator:

@@ -1,16 +1,19 @@
-"""scikit-learn's PCA, on `rpca` and `StreamingSVD`."""
+"""scikit-learn's PCA, on the steps of `rpca` and on `StreamingSVD`."""
 
+import math
 from typing import Any, Self
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from rla._decompositions.pca import rpca
-from rla._decompositions.pca_result import PCAResult, Standardization, summarize
+from rla._decompositions.pca import SHARE_ROUNDINGS, principal_axes
+from rla._decompositions.pca_result import above_noise
+from rla._decompositions.standardization import Standardization
 from rla._decompositions.streaming import StreamingSVD
+from rla._engine.leading import Left
 from rla._inputs.opening import opened
-from rla._kernels.basics import require_finite
-from rla._operators.centered import standardized
+from rla._kernels.basics import canonical_signs, require_finite
+from rla._operators.base import Operator
 from rla._operators.dense import Dense
 from rla._operators.moments import Moments
 from rla._support import checks
@@ -18,6 +21,7 @@ from rla._support.common import Array
 from rla.estimators import _parameters
 from rla.estimators._base import Projection
 from rla.estimators._gaussian import Gaussian
+from rla.estimators._minka import likeliest_rank
 
 _SOLVERS = ("auto", "full", "covariance_eigh", "arpack", "randomized")
 # The attributes that `partial_fit` leaves to be computed when one is first read.
@@ -29,36 +33,36 @@ _DEFERRED = (
     "n_components_",
     "noise_variance_",
     "singular_values_",
-    "_whitening",
+    "_mere_rounding",
 )
 
 
 class PCA(Projection):
     """Principal component analysis, in place of `sklearn.decomposition.PCA`.
 
-    Features are centred and not scaled. Sparse data stays sparse unless it is tiny.
+    Features are centred and not scaled. Sparse data stays sparse.
 
     Parameters
     ----------
-    n_components : int, float or None, default None
+    n_components : int, float, "mle" or None, default None
         The number of components; or, between 0 and 1, the share of the variance that they
-        must explain; or None for all of them. "mle" and 0 are not supported.
+        must exceed; or "mle" for Minka's estimate. None is all of them, less one for "arpack".
     copy : bool, default True
         Has no effect: the data is never changed.
     whiten : bool, default False
         Give the scores unit variance. Those of a component that is only rounding are zero.
     svd_solver : {"auto", "full", "covariance_eigh", "arpack", "randomized"}, default "auto"
-        "auto" is exact on tiny data, and otherwise randomized, with more iterations on small.
-        "full" is exact, and so is "covariance_eigh" on dense data. On sparse data that,
-        like "arpack", iterates to convergence.
-    tol : 0.0
-        No other value is supported.
+        Sets the accuracy, and rla takes the fastest route to it. "full" is an exact SVD.
+        "covariance_eigh" and "arpack" converge to rounding, and "randomized" until every
+        variance is right to 1e-3. "auto" chooses among them as scikit-learn does.
+    tol : float, default 0.0
+        Lets "arpack" stop sooner, though never before every variance is right to 1e-3.
     iterated_power : int or "auto", default "auto"
-        The power iterations of the randomized solver, `q` in `rla.rpca`.
+        An integer makes "randomized" a faster approximation, as `q` does in `rla.rpca`.
     n_oversamples : int, default 10
         `p` in `rla.rpca`.
-    power_iteration_normalizer : "auto"
-        No other value is supported.
+    power_iteration_normalizer : {"auto", "QR", "LU", "none"}, default "auto"
+        Has no effect: the iteration is always as accurate as with "QR".
     random_state : int, RandomState, Generator or None, default None
 
     Attributes
@@ -87,11 +91,11 @@ class PCA(Projection):
     """
 
     #: The `n_components` of the rows fitted so far, which later batches must share.
-    _fitted_for: int | float | None
+    _fitted_for: int | float | str | None
 
     def __init__(
         self,
-        n_components: int | float | None = None,
+        n_components: int | float | str | None = None,
         *,
         copy: bool = True,
         whiten: bool = False,
@@ -114,13 +118,12 @@ class PCA(Projection):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the components of X, in place of any earlier fit. `y` is ignored."""
-        self._fit(X)
+        self._fit(X, "none")
         return self
 
     def fit_transform(self, X: Any, y: Any = None) -> Array:
         """Fit X and return its scores, which the fit yields at no cost. `y` is ignored."""
-        scores = self._fit(X)
-        return scores * self._whitening if self.whiten else np.ascontiguousarray(scores)
+        return np.ascontiguousarray(self._whitened(self._fit(X, "scores")))
 
     def partial_fit(self, X: Any, y: Any = None) -> Self:
         """Add a batch of any size to the rows fitted so far. `y` is ignored.
@@ -132,8 +135,8 @@ class PCA(Projection):
         is_first = "n_samples_" not in vars(self)
         X = self._validated(X, reset=is_first)
         k = self._components(X.shape[1], ", the number of features")
-        if isinstance(k, float):
-            raise ValueError(f"partial_fit needs an integer n_components, but got {k!r}.")
+        if not isinstance(k, int) or k == 0:
+            raise ValueError(f"partial_fit needs an integer n_components above 0, but got {k!r}.")
         if not is_first and self.n_components != self._fitted_for:
             raise ValueError(
                 f"n_components changed from {self._fitted_for!r} to {self.n_components!r} "
@@ -150,11 +153,24 @@ class PCA(Projection):
     def transform(self, X: Any) -> Array:
         """Return the scores of the rows of X."""
         X = self._new_rows(X)
-        W = self.components_.T * self._whitening if self.whiten else self.components_.T
+        mean = np.asarray(self.mean_, float)
+        # The spread only decides how carefully to centre, so a rough one will do.
+        variances = getattr(self, "explained_variance_", mean**2)
+        spread = math.sqrt(
+            np.sum(variances, dtype=float) / len(mean) + getattr(self, "noise_variance_", 0)
+        )
+        columns = Standardization(mean, np.ones_like(mean), np.full_like(mean, spread))
         with self._explaining_nan(X), opened(X, "X") as M:
-            scores = standardized(M, *self._columns()) @ W.astype(M.dtype, copy=False)
+            scores = columns.applied_to(M) @ np.asarray(self.components_).T
             require_finite(scores)
-        return scores
+        return self._whitened(scores)
+
+    def _whitened(self, scores: Array) -> Array:
+        if not self.whiten:
+            return scores
+        variances = np.asarray(self.explained_variance_)
+        noise = np.isin(variances, getattr(self, "_mere_rounding", ())) | (variances == 0)
+        return scores / np.sqrt(np.where(noise, np.inf, variances)).astype(scores.dtype)
 
     def inverse_transform(self, X: Any) -> Array:
         """Return the rows, in the data's own units, that have the scores X."""
@@ -188,72 +204,67 @@ class PCA(Projection):
     def _check_parameters(self) -> None:
         checks.flags(copy=self.copy, whiten=self.whiten)
         checks.choice("svd_solver", self.svd_solver, _SOLVERS)
-        checks.integer("n_oversamples", self.n_oversamples, 0)
         if self.iterated_power != "auto":
             checks.integer("iterated_power", self.iterated_power, 0, why=", or 'auto'")
-        _parameters.refuse_unsupported(self.tol, self.power_iteration_normalizer)
+        _parameters.check_shared(self)
 
-    def _components(self, most: int, why: str) -> int | float:
+    def _components(self, most: int, why: str) -> int | float | str:
         if self.n_components is None:
             return most
-        return _parameters.count_or_share(self.n_components, most, why)
+        if isinstance(self.n_components, str) and self.n_components == "mle":
+            return "mle"
+        return _parameters.count_or_share(self.n_components, most, why, least=0)
 
-    def _fit(self, X: Any) -> Array:
-        """Fit X, and return its scores before whitening."""
+    def _fit(self, X: Any, left: Left) -> Array:
+        """Fit X, and return its scores before whitening, if `left` asks for them."""
         self._check_parameters()
         X = self._validated(X, reset=True, ensure_min_samples=2)
-        m, n = X.shape
-        k = self._components(min(m, n), f" for n_samples={m} and n_features={n}")
-        rng = _parameters.as_rng(self.random_state)
-        with self._explaining_nan(X):
-            if self.svd_solver != "randomized" and _parameters.is_tiny(X):
-                # With every component at hand, the noise variance needs no subtraction.
-                pca = rpca(X, scale=False, rand=False)
-                if isinstance(k, float):
-                    k = _parameters.fewest_explaining(k, pca.explained_variance_ratio)
-            else:
-                pca = rpca(X, k, scale=False, p=self.n_oversamples, rng=rng, **self._effort(X))
-                k = len(pca.sdev)
-        self.__dict__.pop("_stream", None)
-        self._fitted_for, self.n_samples_ = self.n_components, m
-        self._store(pca, k)
-        return pca.x[:, :k]
+        (m, n), solver = X.shape, _parameters.pca_solver(self.svd_solver, X, self.n_components)
+        wanted = self._components(min(m, n), f" for n_samples={m} and n_features={n}")
+        if self.n_components is None and solver == "arpack":
+            wanted = min(m, n) - 1
+        if wanted == "mle" and m < n:
+            raise ValueError(
+                f"n_components='mle' needs n_samples >= n_features, but X has shape {X.shape}. "
+                "Pass an integer, or a share of the variance."
+            )
+        with self._explaining_nan(X), opened(X, "X") as M:
+            settings = None
+            if solver != "full":
+                settings = _parameters.settings_for(solver, M, self, self.iterated_power)
+            columns, (U, S, V) = principal_axes(M, _to_find(wanted, M), True, False, settings, left)
+            V, phases = canonical_signs(V)
+            self.__dict__.pop("_stream", None)
+            self._fitted_for, self.n_samples_ = self.n_components, m
+            self._store(S, V, columns, wanted, M)
+        k = self.n_components_
+        return U[:, :k] * (S * phases)[:, :k]
 
-    def _effort(self, X: Any) -> dict[str, Any]:
-        solver = self.svd_solver
-        if solver == "full" or (solver == "covariance_eigh" and isinstance(X, np.ndarray)):
-            return {"rand": False}
-        if solver in ("arpack", "covariance_eigh"):
-            return {"q": "auto"}
-        if self.iterated_power != "auto":
-            return {"q": self.iterated_power}
-        if not _parameters.is_small(X):
-            return {}
-        # As much as scikit-learn spends: 7 iterations on dense data, and ARPACK on sparse.
-        return {"q": 7 if isinstance(X, np.ndarray) else "auto"}
-
-    def _store(self, pca: PCAResult, k: int) -> None:
-        variances, ratios = pca.eigvals, pca.explained_variance_ratio
-        rank = min(self.n_samples_, self.n_features_in_)
-        left_out = float(variances[k:].sum())
-        if len(variances) < rank and ratios[0] > 0:
-            left_out = max(float(variances[0] / ratios[0]) - variances.sum(dtype=float), 0.0)
-        self.components_ = pca.rotation[:, :k].T.copy()
+    def _store(
+        self, S: Array, V: Array, columns: Standardization, wanted: Any, X: Operator | None = None
+    ) -> None:
+        m, n = self.n_samples_, len(V)
+        divisor, total = max(m - 1, 1), m * float(columns.spread @ columns.spread)
+        variances, energies = S**2 / divisor, S.astype(float) ** 2
+        real = above_noise(S / math.sqrt(divisor), V, columns, m, 0.0)
+        k = len(S) if isinstance(wanted, float) else wanted
+        if wanted == "mle":
+            k = likeliest_rank(np.where(real, variances, 0), m)
+        V, left_out = V[:, :k], float(energies[k:].sum())
+        if len(S) < min(m, n):
+            left_out = max(total - float(energies[:k].sum()), 0.0)
+            if X is not None and left_out < np.finfo(S.dtype).eps ** 0.5 * total:
+                X = columns.applied_to(X)
+                left_out = X.distance(X @ V, V) ** 2
+        self.components_ = V.T.copy()
         self.explained_variance_ = variances[:k]
-        self.explained_variance_ratio_ = ratios[:k]
-        self.singular_values_ = pca.sdev[:k] * (self.n_samples_ - 1) ** 0.5
-        self.mean_ = pca.center
-        self.noise_variance_ = float(left_out) / max(rank - k, 1)
+        self.explained_variance_ratio_ = (energies[:k] / (total or 1)).astype(S.dtype)
+        self.singular_values_ = S[:k]
+        self.mean_ = columns.center.astype(S.dtype)
+        self.noise_variance_ = left_out / divisor / max(min(m, n) - k, 1)
         self.n_components_ = k
-        self._whitening = pca._whitening[:k]
-
-    def _columns(self) -> Standardization:
-        """Return the mean, and each feature's spread if what was left out is shared evenly."""
-        m, n = self.n_samples_, self.n_features_in_
-        left_out = self.noise_variance_ * (min(m, n) - self.n_components_)
-        variances = self.explained_variance_.astype(float) @ self.components_**2 + left_out / n
-        spread = np.sqrt(variances * (m - 1) / m)
-        return Standardization(self.mean_.astype(float), np.ones(n), spread)
+        # Kept by value, so that they are still known after the attributes have been edited.
+        self._mere_rounding = variances[~real]
 
     def _gaussian(self) -> Gaussian:
         check_is_fitted(self, "components_")
@@ -264,8 +275,11 @@ class PCA(Projection):
     def _new_stream(self, k: int, *, resume: bool) -> StreamingSVD:
         stream = StreamingSVD(k, center=True, rng=_parameters.as_rng(self.random_state))
         if resume:
-            mean, _, spread = self._columns()
-            moments = Moments(self.n_samples_, mean, spread * self.n_samples_**0.5)
+            # What the fit left out is shared evenly among the features.
+            m, n = self.n_samples_, self.n_features_in_
+            left_out = self.noise_variance_ * (min(m, n) - self.n_components_)
+            variances = self.explained_variance_.astype(float) @ self.components_**2 + left_out / n
+            moments = Moments(m, self.mean_.astype(float), np.sqrt(variances * (m - 1)))
             summary = Dense(self.singular_values_[:, None] * self.components_)
             with summary.backend.scope():
                 stream._absorb(summary, moments, None)
@@ -275,9 +289,22 @@ class PCA(Projection):
         # An SVD after every batch would cost more than the stream itself.
         if name not in _DEFERRED or "_stream" not in vars(self):
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-        stream = self._stream
-        _, S, Vh = stream.result()
-        mean, spread = stream.mean.astype(float), np.sqrt(stream.variance, dtype=float)
-        columns = Standardization(mean, np.ones_like(spread), spread)
-        self._store(summarize(S, Vh.T, None, columns, max(stream.n_rows, 2), False, None), len(S))
+        _, S, Vh = self._stream.result()
+        self._store(S, Vh.T, self._stream._columns(), len(S))
         return vars(self)[name]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if (whitening := self.__dict__.pop("_whitening", None)) is not None:  # Format 1.
+            variances = self.explained_variance_[: len(whitening)]
+            self._mere_rounding = variances[whitening[: len(variances)] == 0]
+
+
+def _to_find(wanted: int | float | str, X: Operator) -> int | float:
+    """Return the count or the share to decompose X at."""
+    if isinstance(wanted, str):
+        return min(X.shape)
+    if isinstance(wanted, int):
+        return max(wanted, 1)
+    # scikit-learn's share must be exceeded, and `rpca`'s only reached.
+    return wanted + 2 * SHARE_ROUNDINGS * X.backend.eps(X.dtype)

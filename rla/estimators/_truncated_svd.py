@@ -1,13 +1,15 @@
-"""scikit-learn's TruncatedSVD, on `rsvd`."""
+"""scikit-learn's TruncatedSVD, on the engine of `rsvd`."""
 
 import math
 from typing import Any, Self
 
 import numpy as np
 
-from rla._decompositions.svd import rsvd
+from rla._engine.leading import leading_triplets, triplets_reaching
 from rla._inputs.opening import opened
-from rla._kernels.basics import require_finite
+from rla._kernels.basics import canonical_signs, require_finite
+from rla._kernels.svd import Triplets
+from rla._operators.base import Operator
 from rla._operators.moments import Moments
 from rla._support import checks
 from rla._support.common import Array
@@ -26,16 +28,16 @@ class TruncatedSVD(Projection):
         The number of components; or, between 0 and 1, the share of the variance that they
         must explain.
     algorithm : {"randomized", "arpack"}, default "randomized"
-        "arpack" is exact on tiny data, and otherwise iterates to convergence.
+        "arpack" converges to rounding, by rla's own iteration.
     n_iter : int, default 5
         The power iterations, `q` in `rla.rsvd`.
     n_oversamples : int, default 10
         `p` in `rla.rsvd`.
-    power_iteration_normalizer : "auto"
-        No other value is supported.
+    power_iteration_normalizer : {"auto", "QR", "LU", "none"}, default "auto"
+        Has no effect: the iteration is always as accurate as with "QR".
     random_state : int, RandomState, Generator or None, default None
-    tol : 0.0
-        No other value is supported.
+    tol : float, default 0.0
+        Lets "arpack" stop sooner, though never before every value is right to 1e-3.
 
     Attributes
     ----------
@@ -99,40 +101,33 @@ class TruncatedSVD(Projection):
     def _fit(self, X: Any) -> Array:
         checks.choice("algorithm", self.algorithm, ("randomized", "arpack"))
         checks.integer("n_iter", self.n_iter, 0)
-        checks.integer("n_oversamples", self.n_oversamples, 0)
-        _parameters.refuse_unsupported(self.tol, self.power_iteration_normalizer)
+        _parameters.check_shared(self)
         X = self._validated(X, reset=True)
         n = X.shape[1]
         wanted = _parameters.count_or_share(self.n_components, n, f" for n_features={n}")
         with self._explaining_nan(X), opened(X, "X") as M:
             moments = M.moments()
             require_finite(moments.deviation[None, :])
-        _, S, Vh = rsvd(X, nu=0, **self._options(X, wanted, moments))
-        Vh = np.ascontiguousarray(Vh)
+            _, S, V = self._triplets(M, wanted, moments)
+        Vh = canonical_signs(V)[0].T.copy()
         # U S would be only near this, which is the very product that `transform` makes.
         scores = product(X, Vh.T)
         variances = scores.var(axis=0, dtype=float)
         total = np.sum(moments.deviation**2) / moments.n_rows
         ratios = variances / total if total else np.zeros_like(variances)
-        k = _parameters.fewest_explaining(wanted, ratios) if isinstance(wanted, float) else len(S)
+        k = len(S)
+        if isinstance(wanted, float):
+            k = min(int(np.searchsorted(np.cumsum(ratios), wanted)) + 1, k) if total else 1
         self.components_, self.singular_values_ = Vh[:k].copy(), S[:k]
         self.explained_variance_ = variances[:k].astype(S.dtype)
         self.explained_variance_ratio_ = ratios[:k].astype(S.dtype)
         return scores if k == len(S) else product(X, self.components_.T)
 
-    def _options(self, X: Any, wanted: int | float, moments: Moments) -> dict[str, Any]:
-        rng, rank = _parameters.as_rng(self.random_state), min(X.shape)
-        if _parameters.is_tiny(X) and (self.algorithm == "arpack" or isinstance(wanted, float)):
-            # A sketch as wide as the matrix is its exact SVD.
-            k = rank if isinstance(wanted, float) else min(wanted, rank)
-            return {"k": k, "p": rank, "q": 0, "rng": rng}
-        q = "auto" if self.algorithm == "arpack" else self.n_iter
-        options = {"p": self.n_oversamples, "q": q, "rng": rng}
+    def _triplets(self, X: Operator, wanted: int | float, moments: Moments) -> Triplets:
+        settings = _parameters.settings_for(self.algorithm, X, self, self.n_iter)
         if isinstance(wanted, int):
-            return {"k": min(wanted, rank), **options}
+            return leading_triplets(X, min(wanted, *X.shape), settings, "none")
         # The variance that a projection leaves is at most its squared error.
-        scatter = np.sum(moments.deviation**2)
-        if scatter == 0:
-            return {"k": 1, **options}
-        energy = scatter + moments.n_rows * np.sum(moments.mean**2)
-        return {"tol": math.sqrt((1 - wanted) * scatter / energy), **options}
+        scatter, means = (math.hypot(*x) for x in (moments.deviation, moments.away_from(0)))
+        length = math.hypot(math.sqrt(wanted) * scatter, means) if scatter else 0.0
+        return triplets_reaching(X, length, settings, "none")

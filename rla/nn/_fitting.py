@@ -21,11 +21,9 @@ class Fit(NamedTuple):
 
 
 def fit_tensor(data: Tensor, k: int, **options: Any) -> Fit:
-    rows = _as_rows(data)
     # With the scores computed, sdev is exactly theirs, so whitening gives unit variance.
-    pca = rpca(rows, k, scale=False, retx=True, **options)
-    fit = Fit(pca.center, pca.rotation.mH, pca.sdev)
-    return _without_noise(fit, len(rows), _eps(rows))
+    pca = rpca(_as_rows(data), k, scale=False, retx=True, **options)
+    return Fit(pca.center, pca.rotation.mH, torch.where(pca._whitening > 0, pca.sdev, 0.0))
 
 
 def fit_batches(batches: Any, k: int, rng: Any) -> Fit:
@@ -46,8 +44,9 @@ def fit_batches(batches: Any, k: int, rng: Any) -> Fit:
             f"{stream.n_rows}. Pass more, and note that an iterator can be read only once."
         )
     _, S, Vh = stream.result()
-    fit = Fit(stream.mean, Vh, S / math.sqrt(stream.n_rows - 1))
-    return _without_noise(fit, stream.n_rows, eps)
+    sdev = S / math.sqrt(stream.n_rows - 1)
+    real = above_noise(sdev, Vh.mT, stream._columns(), stream.n_rows, eps)
+    return Fit(stream.mean, Vh, torch.where(real, sdev, 0.0))
 
 
 def _is_iterable(value: Any) -> bool:
@@ -73,9 +72,3 @@ def _as_rows(data: Tensor) -> Tensor:
 
 def _eps(data: Tensor) -> float:
     return torch.finfo(data.dtype).eps if data.is_floating_point() or data.is_complex() else 0.0
-
-
-def _without_noise(fit: Fit, n_rows: int, stored_eps: float) -> Fit:
-    """Zero each deviation that rounding alone could explain."""
-    real = above_noise(fit.sdev, fit.components.mT, fit.mean.abs(), n_rows, stored_eps)
-    return fit._replace(sdev=torch.where(real, fit.sdev, 0.0))

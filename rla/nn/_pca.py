@@ -26,7 +26,10 @@ class PCA(nn.Module):
         True gives the k scores unit variance. "zca" also rotates them back, so that the
         output has the input's n features.
     p, q : optional
-        As in `rla.rsvd`. They apply to a fit on one tensor.
+        As in `rla.rpca`. They apply to a fit on one tensor.
+    eps : float, default 0
+        Added to each variance before whitening. Without it, a direction in which the fitted
+        data hardly varies is magnified without bound in new data.
     rng : optional
         As in `rla.rsvd`.
 
@@ -37,7 +40,7 @@ class PCA(nn.Module):
         The principal directions, as orthonormal rows.
     sdev : tensor of shape (k,)
         The standard deviation along each. It is zero for a component that is only
-        rounding noise, and so are that component's whitened scores.
+        rounding noise, and without `eps` so are that component's whitened scores.
 
     Examples
     --------
@@ -53,6 +56,9 @@ class PCA(nn.Module):
     #: The format of the state dict, which PyTorch stores in its metadata.
     _version = 1
 
+    #: For a module that was pickled whole before there was `eps`.
+    eps = 0.0
+
     mean: Tensor
     components: Tensor
     sdev: Tensor
@@ -63,7 +69,8 @@ class PCA(nn.Module):
         *,
         whiten: bool | Literal["zca"] = False,
         p: int = 10,
-        q: int | Literal["auto"] = 2,
+        q: int | Literal["auto"] = "auto",
+        eps: float = 0.0,
         rng: Any = None,
     ) -> None:
         super().__init__()
@@ -71,7 +78,7 @@ class PCA(nn.Module):
         self.k, self.whiten = checks.integer("k", k, 1), whiten
         self.p = checks.integer("p", p, 0)
         self.q = q if q == "auto" else checks.integer("q", q, 0, why=", or 'auto'")
-        self.rng = rng
+        self.eps, self.rng = checks.non_negative("eps", eps), rng
         # Buffers of no features stand for "not fitted", and record what `.to()` asks for.
         self.register_buffer("mean", torch.zeros(0))
         self.register_buffer("components", torch.zeros(self.k, 0))
@@ -125,7 +132,7 @@ class PCA(nn.Module):
             return _in_precision_of(z, scores @ components + mean)
 
     def extra_repr(self) -> str:
-        return f"k={self.k}, whiten={self.whiten!r}"
+        return f"k={self.k}, whiten={self.whiten!r}" + (f", eps={self.eps}" if self.eps else "")
 
     def _check(self, x: Tensor, name: str, width: int) -> None:
         if self.mean.shape[0] == 0:
@@ -139,9 +146,11 @@ class PCA(nn.Module):
             )
 
     def _beside(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the buffers in a dtype that holds both them and x."""
-        dtype = torch.promote_types(x.dtype, self.mean.dtype)
-        return self.mean.to(dtype), self.components.to(dtype), self.sdev
+        """Return the mean and components in a dtype that also holds x, and what whitens."""
+        dtype, sdev = torch.promote_types(x.dtype, self.mean.dtype), self.sdev
+        if self.eps:
+            sdev = torch.hypot(sdev, sdev.new_full((), math.sqrt(self.eps)))
+        return self.mean.to(dtype), self.components.to(dtype), sdev
 
     def _hold(self, fit: Fit, device: torch.device) -> None:
         """Replace the buffers with copies, in the fit's dtype unless the module was cast."""

@@ -89,7 +89,7 @@ def test_the_host_seldom_waits(simulator, shape, spectrum, dtype):
     counts = {}
     for decompose, k in [*product([rla.rsvd, rla.rpca], [5, 60]), (rla.rid, 5), (rla.rcur, 24)]:
         with simulator.waits() as waits:
-            decompose(A, k, rng=0)
+            decompose(A, k, rng=0, **({"q": 2} if decompose is rla.rpca else {}))
         counts[decompose.__name__, k] = len(waits)
     assert max(counts.values()) <= MOST_WAITS, counts
 

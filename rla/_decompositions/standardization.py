@@ -1,0 +1,102 @@
+"""What PCA does to each column before it looks for components."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rla._inputs.opening import on_device_of
+from rla._kernels.basics import column_norms, squarable
+from rla._operators.base import Operator
+from rla._operators.centered import standardized
+from rla._operators.moments import Moments
+from rla._operators.scatter import Gram, with_rows
+from rla._support.common import Array
+from rla.backends import backend_of
+
+# A column whose deviation is under this many roundings of its mean is constant.
+_CONSTANT_WITHIN = 4
+
+
+def is_constant(deviation: Array, mean: Array, eps: float) -> Array:
+    return deviation <= _CONSTANT_WITHIN * eps * abs(mean)
+
+
+class Standardization(NamedTuple):
+    """What is done to each column, in double precision, and its spread about the centre.
+
+    Rounding a large centre to float32 would shift its column by much of that spread.
+    """
+
+    center: Array
+    scale: Array
+    spread: Array
+
+    @classmethod
+    def of(
+        cls, moments: Moments, center: bool | Array, scale: bool | Array, eps: float
+    ) -> "Standardization":
+        """Return the one that the arguments ask for, of entries with the spacing `eps`."""
+        xp = backend_of(moments.mean).xp
+        if isinstance(center, bool):
+            center = moments.mean if center else xp.zeros_like(moments.mean)
+        if scale is False:
+            scale = xp.ones_like(moments.deviation)
+        elif scale is True:
+            deviation = moments.deviation / math.sqrt(moments.n_rows - 1)
+            constant = is_constant(deviation, moments.mean, eps)
+            # A constant keeps scale 1, unless it is so large that its rounding would show.
+            hiding = xp.maximum(deviation / math.sqrt(eps), xp.ones_like(deviation))
+            scale = xp.where(constant, hiding, deviation)
+        return cls(center, scale, moments.spread_about(center))
+
+    def apply(self, rows: Array) -> Array:
+        return (rows - self.center) / self.scale
+
+    def applied_to(self, A: Operator) -> Operator:
+        return standardized(A, *self)
+
+    def norm(self, n_rows: int) -> Array:
+        """Return the Frobenius norm of the standardized data."""
+        return column_norms((self.spread / self.scale)[:, None])[0] * math.sqrt(n_rows)
+
+    def gram_from(self, gram: Gram, moments: Moments, moved: bool, scaled: bool) -> Gram | None:
+        """Turn the Gram matrix about the mean into the standardized one, if it was in range."""
+        G, backend = gram.matrix, backend_of(gram.matrix)
+        smallest, largest = squarable(backend, gram.dtype)
+        spread = backend.to_host(self.spread)
+        if (
+            not smallest < spread[spread > 0].min(initial=1)
+            or not spread.max() * moments.n_rows**0.5 < largest
+        ):
+            return None
+        if moved:
+            G = with_rows(G, [moments.away_from(self.center)])
+        if scaled:
+            scale = backend.cast(self.scale, backend.real(G.dtype))
+            G /= scale
+            G /= scale[:, None]
+        return Gram(G, gram.dtype)
+
+
+def checked_vector(A: Operator, value: Any, name: str) -> bool | Array:
+    """Return a `center` or `scale` argument as a bool, or as a checked vector beside A."""
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    backend, xp, n = A.backend, A.backend.xp, A.shape[1]
+    labels = getattr(value, "index", ()) if hasattr(value, "loc") else ()
+    if A.column_names and set(labels) == set(A.column_names):
+        value = value.loc[list(A.column_names)]  # A pandas Series is matched by name.
+    vector = None if value is None else backend.detach(on_device_of(A, value, name))
+    if vector is None or tuple(vector.shape) not in ((n,), (1, n)):
+        got = "None" if vector is None else f"shape {tuple(vector.shape)}"
+        raise ValueError(f"{name} must be True, False or a vector of length {n}, but got {got}.")
+    dtype = backend.double(A.dtype if name == "center" else backend.real(A.dtype))
+    if backend.is_complex(vector.dtype) and not backend.is_complex(dtype):
+        raise TypeError(f"{name} must be real here, but has dtype {vector.dtype}.")
+    vector = xp.astype(xp.reshape(vector, (n,)), dtype)
+    if not xp.all(xp.isfinite(vector)):
+        raise ValueError(f"{name} contains NaN or inf. Pass finite values, or True or False.")
+    if name == "scale" and not xp.all(vector > 0):
+        raise ValueError("scale has entries that are not positive. Use 1 for a constant column.")
+    return vector

@@ -64,9 +64,7 @@ def _faiss(A: np.ndarray, k: int) -> np.ndarray:
     pca, rows = faiss.PCAMatrix(A.shape[1], k), np.ascontiguousarray(A, "float32")
     pca.train(rows)
     pca.apply(rows)
-    # Its Gram matrix is divided by the rows only if those outnumber the columns.
-    divisor = (len(A) - 1) / (len(A) if len(A) >= A.shape[1] else 1)
-    return faiss.vector_to_array(pca.eigenvalues)[:k] / divisor
+    return faiss.vector_to_array(pca.eigenvalues)[:k] / (len(A) - 1)
 
 
 def _intelex(A: np.ndarray, k: int) -> np.ndarray:
@@ -76,6 +74,7 @@ def _intelex(A: np.ndarray, k: int) -> np.ndarray:
 def _scranpy(A: Any, k: int) -> np.ndarray:
     import scranpy
 
+    A = A.astype(float, copy=False)  # It refuses float32.
     return scranpy.run_pca(A.T, number=k, num_threads=2)["variance_explained"]
 
 

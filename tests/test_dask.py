@@ -125,11 +125,11 @@ def test_refusals():
 
 
 def _die_once(block, folder, block_id=None):
-    """Kill this worker process the third time that the second block is read."""
+    """Kill this worker process the second time that the second block is read."""
     if block_id[0] == 1:
         count = len(list(pathlib.Path(folder).iterdir()))
         pathlib.Path(folder, f"{count}-{os.getpid()}").touch()
-        if count == 2:
+        if count == 1:
             os._exit(1)
     return block
 

@@ -96,7 +96,7 @@ def rpca(
         center, scale = checked_vector(M, center, "center"), checked_vector(M, scale, "scale")
         exact = not rand or k == min(M.shape)
         left: Left = "scores" if retx or M.tracked is not None else "none"
-        columns, found = principal_axes(M, k, center, scale, None if exact else settings, left)
+        _, columns, found = principal_axes(M, k, center, scale, None if exact else settings, left)
 
         if M.tracked is not None:
             columns, found = _with_gradient(M, center, scale, found)
@@ -118,13 +118,13 @@ def principal_axes(
     scale: bool | Array,
     settings: Settings | None,
     left: Left,
-) -> tuple[Standardization, Triplets]:
-    """Standardize the columns, and return the SVD of that: without settings, an exact one."""
+) -> tuple[Operator, Standardization, Triplets]:
+    """Return the standardized data, what made it so, and its SVD: exact without settings."""
     if settings is None:
         moments, gram = A.moments(), None
     else:
         rank = k if isinstance(k, int) else min(USUAL_RANK, *A.shape)
-        goal = goal_at_rank(A, rank, settings, finish=left != "none")
+        goal = goal_at_rank(A, rank, settings, left, flipped=False)
         moments, gram = first_pass(A, goal, scaled=scale is not False)
     require_finite(moments.deviation[None, :])
     columns = Standardization.of(moments, center, scale, A.backend.eps(A.dtype))
@@ -133,12 +133,16 @@ def principal_axes(
         X.known_gram = columns.gram_from(gram, moments, center is not True, scale is not False)
 
     if isinstance(k, float):
-        share = max(k - SHARE_ROUNDINGS * A.backend.eps(A.dtype), 0.0)
-        length = math.sqrt(share) * float(columns.norm(A.shape[0]))
-        return columns, triplets_reaching(X, length, settings, left)
+        length = length_for(k, float(columns.norm(A.shape[0])), A.backend.eps(A.dtype))
+        return X, columns, triplets_reaching(X, length, settings, left)
     if settings is None:
-        return columns, exact_triplets(X, k)
-    return columns, leading_triplets(X, k, settings, left)
+        return X, columns, exact_triplets(X, k)
+    return X, columns, leading_triplets(X, k, settings, left)
+
+
+def length_for(share: float, total: float, eps: float) -> float:
+    """Return the norm of singular values that explain this share of a matrix of norm `total`."""
+    return math.sqrt(max(share - SHARE_ROUNDINGS * eps, 0.0)) * total
 
 
 def _components(k: Any, shape: tuple[int, int]) -> int | float:

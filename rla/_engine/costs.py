@@ -88,7 +88,7 @@ def widened(A: Operator, width: int) -> int:
 
 def narrow_block(A: Operator, width: int) -> int:
     """Return the block with which to converge: wider, the more a pass costs in itself."""
-    reading = A.speed.reading
+    reading = _NARROWEST_BLOCK if A.known_gram else A.speed.reading
     wanted = max(_NARROWEST_BLOCK, min(reading, 2 * width), min(width / 8, 2 * reading))
     return min(rounded_up(wanted), *A.shape)
 

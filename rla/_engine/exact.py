@@ -32,6 +32,9 @@ class FullSVD(Space):
     def vectors(self, count: int) -> Array:
         return self._leading(count).V
 
+    def has_final_values(self, count: int) -> bool:
+        return False  # Its vectors come with their product anyway.
+
     def factors(self, count: int) -> tuple[Array, Array]:
         U, S, V = self._leading(count)
         return U * S[..., None, :], V

@@ -35,7 +35,10 @@ class GramEigenbasis(Space):
         self.A, self.width, self._dtype = at_least_as_fine(A, dtype), A.shape[1], dtype
         self._S, self._V = gram_eigenpairs(in_double(G))
         S, energies = A.backend.all_to_host([self._S, A.backend.xp.abs(diagonal(G))])
-        self._values = in_double(S)
+        # Columns of zeros, which are common once centred, account for as many values exactly.
+        empty = np.count_nonzero(energies == 0, axis=-1, keepdims=True)
+        self._is_zero = (np.arange(self.width) >= self.width - empty) & (S[..., :1] > 0)
+        self._values = np.where(self._is_zero, 0.0, in_double(S))
         # The eigensolver adds its own, in the precision that it is given.
         self._noise = (
             gram_noise(energies, A.backend.eps(dtype))
@@ -52,7 +55,8 @@ class GramEigenbasis(Space):
 
     @property
     def rounding(self) -> np.ndarray:
-        return (self._noise + squarable(self.A.backend, self._dtype)[0] ** 2) / self._values**2
+        noise = self._noise + squarable(self.A.backend, self._dtype)[0] ** 2
+        return np.where(self._is_zero, 0.0, noise / self._values**2)
 
     def vectors(self, count: int) -> Array:
         return self._V[..., :count]

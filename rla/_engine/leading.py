@@ -62,15 +62,18 @@ def upright(A: Operator, settings: Settings) -> tuple[Operator, Settings]:
     return A.H, dataclasses.replace(settings, init=recondition(A @ settings.init))
 
 
-def goal_at_rank(A: Operator, k: int, settings: Settings, finish: int) -> Goal:
-    return (Convergence if settings.until_converged else Budget)(A, k, settings, finish)
+def goal_at_rank(A: Operator, k: int, settings: Settings, left: Left, flipped: bool) -> Goal:
+    finish = 1 + (left == "scores" and flipped)
+    if not settings.until_converged:
+        return Budget(A, k, settings, finish)
+    return Convergence(A, k, settings, finish if left != "none" or flipped else 0)
 
 
 @at_any_scale
 def leading_triplets(A: Operator, k: int, settings: Settings, left: Left = "vectors") -> Triplets:
     """Return k singular triplets."""
     M, settings = upright(A, settings)
-    goal = goal_at_rank(M, k, settings, finish=1 + (left == "scores" and M is not A))
+    goal = goal_at_rank(M, k, settings, left, M is not A)
     return _finished(search(M, goal), goal, M is not A, left)
 
 
@@ -98,14 +101,11 @@ def triplets_reaching(
         k = min(fewest_reaching(space.values, length), space.width)
         return _scaled_back(space.triplets(k), A, unit)
     M, settings = upright(A, settings)
-    k, finish = min(USUAL_RANK, *A.shape), 1 + (left == "scores" and M is not A)
+    k = min(USUAL_RANK, *A.shape)
     while True:
-        follows = settings.until_converged and settings.keeps_blocks
-        goal = (
-            Share(M, k, settings, finish, length)
-            if follows
-            else goal_at_rank(M, k, settings, finish)
-        )
+        goal = goal_at_rank(M, k, settings, left, M is not A)
+        if settings.until_converged and settings.keeps_blocks:
+            goal = Share(M, k, settings, goal.finish, length)
         found = _finished(search(M, goal), goal, M is not A, left)
         k = fewest_reaching(A.backend.to_host(found.S), length)
         if k <= goal.k or goal.k == min(A.shape):

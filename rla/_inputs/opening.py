@@ -11,7 +11,7 @@ from rla._inputs.frames import as_frame, frame_values, listed
 from rla._operators.base import Operator
 from rla._operators.dask import DaskMatrix
 from rla._operators.dense import Dense
-from rla._operators.disk import OnDisk
+from rla._operators.disk import MemoryMap, OnDisk
 from rla._operators.matrix_free import MatrixFree
 from rla._operators.sparse_scipy import SciPySparse
 from rla._support import checks
@@ -68,11 +68,9 @@ def _is_numeric(dtype: np.dtype[Any]) -> bool:
 def _operator_class(data: Any) -> Any:
     if type(data) is np.ndarray:
         return Dense
-    if (
-        isinstance(data, np.memmap)
-        or is_loaded_type(data, "h5py", "Dataset")
-        or is_loaded_type(data, "zarr", "Array")
-    ):
+    if isinstance(data, np.memmap):
+        return MemoryMap
+    if is_loaded_type(data, "h5py", "Dataset") or is_loaded_type(data, "zarr", "Array"):
         return OnDisk
     if is_loaded_type(data, "scipy.sparse", "spmatrix", "sparray"):
         return SciPySparse

@@ -51,6 +51,8 @@ class Operator:
     is_ready = False
     #: So do tiles, which then cost nothing to cut.
     has_free_tiles = True
+    #: Several threads can each take a `Share` of the tiles.
+    can_share_tiles = True
     #: Adding rows up costs one pass over memory, and much less than a product.
     can_fold = False
     #: Tall factors live on a cluster.
@@ -162,8 +164,8 @@ class Operator:
         self.backend.require_memory(
             4 * n * n, dtype, f"A {n}x{n} Gram matrix", "Ask for fewer components."
         )
-        threads, gram = self.speed.threads(self.backend, n // 2), self.backend.gram
-        return self._added_up(lambda tile: gram(rows(tile), dtype), 2 * LARGE_TILE, threads)
+        threads, size = self.speed.gram_tiles(self.backend, self.backend.itemsize(self.dtype))
+        return self._added_up(lambda tile: self.backend.gram(rows(tile), dtype), size, threads)
 
     def folded(self, signs: Array, dtype: DType, axis: int = 0) -> Array:
         """Return the rows added into ``signs.shape[1]`` rows, if `can_fold`."""
@@ -192,6 +194,7 @@ class Operator:
             self.stored_bytes,
             self.out_of_core,
             by_rows=not (self.out_of_core and self.prefers_adjoint),
+            can_share=self.can_share_tiles and self.kind != "implicit",
             can_fold=self.can_fold,
             svd_by_tiles=self.svd_goes_by_tiles,
             pairs=self.pairs_of_entries,
@@ -289,7 +292,7 @@ class Operator:
         axis = None if self.kind == "implicit" else int(self.prefers_adjoint and self.out_of_core)
 
         def measured(share: Share) -> list[tuple[bool, Moments]]:
-            tiles = self.tiles(axis, LARGE_TILE, share)
+            tiles = self.tiles(axis, LARGE_TILE // threads, share)
             return [(tile.columns == EVERYTHING, Moments.of(tile.block)) for tile in tiles]
 
         shares = shared_out(measured, threads, self.backend)
@@ -357,6 +360,7 @@ class Adjoint(Operator):
         self.base, self.is_ready, self.has_free_tiles = base, base.is_ready, base.has_free_tiles
         self.kind, self.stored_bytes = base.kind, base.stored_bytes
         self.out_of_core, self.can_fold = base.out_of_core, base.can_fold
+        self.can_share_tiles = base.can_share_tiles
 
     @property
     def H(self) -> Operator:

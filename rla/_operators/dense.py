@@ -129,7 +129,7 @@ class Rescaled(Operator):
         self.base, self.center, self._magnitude = base, center, magnitude
         self.scale = self.backend.xp.broadcast_to(scale, (*base.batch, 1, base.shape[1]))
         self.out_of_core, self.stored_bytes = base.out_of_core, base.stored_bytes
-        self.meter = base.meter
+        self.meter, self.can_share_tiles = base.meter, base.can_share_tiles
 
     @property
     def prefers_adjoint(self) -> bool:

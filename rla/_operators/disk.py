@@ -55,9 +55,7 @@ class OnDisk(OutOfCore):
         return self._axis == 1
 
     def _read(self, span: slice, axis: int) -> Array:
-        panel = self._source[:, span] if axis else self._source[span, :]
-        # Slicing a memory map reads nothing; the copy does, here on the reading thread.
-        return np.array(panel) if isinstance(panel, np.memmap) else np.asarray(panel)
+        return np.asarray(self._source[:, span] if axis else self._source[span, :])
 
     def _panels(self, axis: int) -> Generator[tuple[slice, Array], None, None]:
         # Only a direct SVD of a thin matrix reads against the chunks, in panels of equal size.
@@ -92,12 +90,6 @@ class OnDisk(OutOfCore):
                     where = (EVERYTHING, outer) if axis else (outer, EVERYTHING)
                     yield Tile(*where, tile.block)
 
-    def first_rows(self, count: int) -> Array | None:
-        # Any other file would decompress a whole panel for them.
-        if not isinstance(self._source, np.memmap):
-            return None
-        return np.array(self._source[:count], self.dtype)
-
     def select(self, index: Array, axis: int) -> Array:
         shape = (self.shape[0], len(index)) if axis else (len(index), self.shape[1])
         chosen = np.empty(shape, self.dtype)
@@ -113,3 +105,19 @@ class OnDisk(OutOfCore):
 
     def divided(self, unit: np.ndarray) -> Operator:
         return Rescaled(self, None, unit, self.dtype)
+
+
+class MemoryMap(OnDisk):
+    """A mapped file, whose tiles are used where they lie. The system reads ahead."""
+
+    can_share_tiles = True
+
+    def tiles(
+        self, axis: int | None = None, size: int = LARGE_TILE, share: Share = WHOLE
+    ) -> Iterator[Tile]:
+        whole = Dense(np.asarray(self._source), self.dtype)
+        whole.meter = self.meter
+        return whole.tiles(self._axis if axis is None else axis, size, share)
+
+    def first_rows(self, count: int) -> Array | None:
+        return np.array(self._source[:count], self.dtype)

@@ -11,6 +11,7 @@ class OutOfCore(Operator):
     """A matrix that is read afresh in every pass, and converted piece by piece."""
 
     out_of_core = True
+    can_share_tiles = False
 
     def precisions(self) -> list[DType]:
         # A pass that single precision spoiled would cost more than all that it can save.

@@ -49,7 +49,7 @@ def sparse_gram(pieces: Iterable[Any], n: int) -> np.ndarray:
             map_threads(work, range(threads))
     for top in range(0, n, _BAND):
         band = slice(top, top + _BAND)
-        G[top:, band] += np.triu(G[band, top:], 1).T
+        G[top:, band] = np.triu(G[top:, band]) + np.triu(G[band, top:], 1).T
     return G
 
 
@@ -62,14 +62,24 @@ def _add_pairs(
     thread: int,
 ) -> None:
     """Add each pair of entries in a row to the upper triangle of G, in this thread's bands."""
-    cursors = starts[:-1].copy()
+    cursors, one = starts[:-1].copy(), np.uint64(1)
     for top in range(thread * _BAND, len(G), threads * _BAND):
         for row in range(len(cursors)):
             first, end = cursors[row], starts[row + 1]
+            while first < end and columns[first] < top:
+                first += one
             while first < end and columns[first] < top + _BAND:
-                if columns[first] >= top:
-                    target, value = G[columns[first]], np.float64(values[first])
-                    for second in range(first, end):
-                        target[columns[second]] += value * values[second]
-                first += np.uint64(1)
+                target, value = G[columns[first]], np.float64(values[first])
+                if first + one < end and columns[first + one] < top + _BAND:
+                    # Two at once share their loads, and spoil only the lower triangle.
+                    other, its_value = G[columns[first + one]], np.float64(values[first + one])
+                    for later in range(first, end):
+                        column, factor = columns[later], values[later]
+                        target[column] += value * factor
+                        other[column] += its_value * factor
+                    first += one
+                else:
+                    for later in range(first, end):
+                        target[columns[later]] += value * values[later]
+                first += one
             cursors[row] = first

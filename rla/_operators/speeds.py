@@ -22,12 +22,14 @@ _ENTRY = {"dense": 2, "implicit": 2, "sparse": 24}
 _WRITING_OUT = 100
 # The compiled Gram kernel takes this much for a pair of entries, in either precision. Loading
 # it takes half a second, so it serves only matrices of at least so many entries.
-_PAIR = 75
+_PAIR = 60
 FEWEST_COMPILED = 2**22
 # A thread is worth starting for this much work. BLAS is held to one thread meanwhile, which
 # slows the work on blocks, so each thread must also have this many rows for a column.
 _WORK_PER_THREAD = {"dense": 2.5e8, "sparse": 2.5e7}
 _ROWS_PER_COLUMN = 4
+# Bytes in the tiles of a Gram matrix, over all threads.
+_GRAM_TILES = 2**25
 # A copy that saves converting tiles may be half of an input of at most this size.
 _LARGEST_COPIED = 2**30
 # A tile's rows must outnumber the columns that it multiplies, or adding up takes the time.
@@ -45,6 +47,7 @@ class Speed(NamedTuple):
     out_of_core: bool
     #: One pass over whole rows is possible, so that it can make two products.
     by_rows: bool
+    can_share: bool
     can_fold: bool
     #: A direct SVD can do without the whole matrix in dense form.
     svd_by_tiles: bool
@@ -77,12 +80,21 @@ class Speed(NamedTuple):
 
     def threads(self, backend: Backend, width: int) -> int:
         """Return all the threads allowed if a pass has enough to share out, and else one."""
-        if self.kind == "implicit" or self.out_of_core:
+        if not self.can_share:
             return 1
         by_work = self.product(width) * self.members / _WORK_PER_THREAD[self.kind]
         most = min(by_work, self.shape[0] / max(width, 1) / _ROWS_PER_COLUMN)
         count = backend.own_threads() if most >= 2 else 1
         return count if count <= most else 1
+
+    def gram_tiles(self, backend: Backend, itemsize: int) -> tuple[int, int]:
+        """Return the threads that share out a Gram matrix's tiles, and the bytes in each tile."""
+        n = self.shape[1]
+        threads, room = self.threads(backend, n // 2), min(_GRAM_TILES, self.stored_bytes / 4)
+        # Each thread has a sum of its own, and that must not outweigh its tiles.
+        if threads > 2 and room / threads < n * n * itemsize:
+            threads = 1
+        return threads, int(room / max(threads, 2))
 
     def may_copy(self, size: int) -> bool:
         in_memory = self.kind == "dense" and not self.out_of_core

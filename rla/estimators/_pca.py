@@ -6,18 +6,22 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from rla._decompositions.pca import SHARE_ROUNDINGS, principal_axes
+from rla._decompositions.pca import SHARE_ROUNDINGS, length_for, principal_axes
 from rla._decompositions.pca_result import above_noise
+from rla._decompositions.small_pca import small_pca
 from rla._decompositions.standardization import Standardization
 from rla._decompositions.streaming import StreamingSVD
 from rla._engine.leading import Left
+from rla._engine.share import fewest_reaching
 from rla._inputs.opening import opened
 from rla._kernels.basics import canonical_signs, require_finite
+from rla._kernels.svd import Triplets
 from rla._operators.base import Operator
 from rla._operators.dense import Dense
 from rla._operators.moments import Moments
 from rla._support import checks
 from rla._support.common import Array
+from rla.backends import NUMPY
 from rla.estimators import _parameters
 from rla.estimators._base import Projection
 from rla.estimators._gaussian import Gaussian
@@ -118,12 +122,12 @@ class PCA(Projection):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the components of X, in place of any earlier fit. `y` is ignored."""
-        self._fit(X, "none")
+        self._fit(X, scores=False)
         return self
 
     def fit_transform(self, X: Any, y: Any = None) -> Array:
         """Fit X and return its scores, which the fit yields at no cost. `y` is ignored."""
-        return np.ascontiguousarray(self._whitened(self._fit(X, "scores")))
+        return np.ascontiguousarray(self._whitened(self._fit(X, scores=True)))
 
     def partial_fit(self, X: Any, y: Any = None) -> Self:
         """Add a batch of any size to the rows fitted so far. `y` is ignored.
@@ -215,8 +219,8 @@ class PCA(Projection):
             return "mle"
         return _parameters.count_or_share(self.n_components, most, why, least=0)
 
-    def _fit(self, X: Any, left: Left) -> Array:
-        """Fit X, and return its scores before whitening, if `left` asks for them."""
+    def _fit(self, X: Any, scores: bool) -> Array:
+        """Fit X, and return its `scores` before whitening if they are wanted."""
         self._check_parameters()
         X = self._validated(X, reset=True, ensure_min_samples=2)
         (m, n), solver = X.shape, _parameters.pca_solver(self.svd_solver, X, self.n_components)
@@ -228,17 +232,39 @@ class PCA(Projection):
                 f"n_components='mle' needs n_samples >= n_features, but X has shape {X.shape}. "
                 "Pass an integer, or a share of the variance."
             )
+        dtype = NUMPY.working_dtype(X.dtype)
+        k = _to_find(wanted, min(m, n), NUMPY.eps(dtype))
+        is_plain = solver == "covariance_eigh" and isinstance(X, np.ndarray)
+        if is_plain and (small := small_pca(X)):
+            centered, columns, found = small
+            if isinstance(k, float):
+                wanted = min(
+                    fewest_reaching(found.S, length_for(k, math.hypot(*found.S), NUMPY.eps(dtype))),
+                    m,
+                    n,
+                )
+            found = found.first(min(m, n)).in_precision(dtype)
+            return self._keep(centered, columns, found, wanted, scores)
         with self._explaining_nan(X), opened(X, "X") as M:
             settings = None
             if solver != "full":
                 settings = _parameters.settings_for(solver, M, self, self.iterated_power)
-            columns, (U, S, V) = principal_axes(M, _to_find(wanted, M), True, False, settings, left)
-            V, phases = canonical_signs(V)
-            self.__dict__.pop("_stream", None)
-            self._fitted_for, self.n_samples_ = self.n_components, m
-            self._store(S, V, columns, wanted, M)
+            # Once converged to rounding, the scores are a plain product, and need no further SVD.
+            left: Left = "scores" if scores and solver == "randomized" else "none"
+            return self._keep(*principal_axes(M, k, True, False, settings, left), wanted, scores)
+
+    def _keep(
+        self, X: Operator, columns: Standardization, found: Triplets, wanted: Any, scores: bool
+    ) -> Array:
+        """Replace any earlier fit by this one of the centred data X."""
+        U, S, (V, phases) = found.U, found.S, canonical_signs(found.V)
+        self.__dict__.pop("_stream", None)
+        self._fitted_for, self.n_samples_ = self.n_components, X.shape[0]
+        self._store(S, V, columns, wanted, X)
         k = self.n_components_
-        return U[:, :k] * (S * phases)[:, :k]
+        if not scores:
+            return None
+        return U[:, :k] * (S * phases)[:, :k] if len(U) else NUMPY.cast(X @ V[:, :k], S.dtype)
 
     def _store(
         self, S: Array, V: Array, columns: Standardization, wanted: Any, X: Operator | None = None
@@ -254,7 +280,6 @@ class PCA(Projection):
         if len(S) < min(m, n):
             left_out = max(total - float(energies[:k].sum()), 0.0)
             if X is not None and left_out < np.finfo(S.dtype).eps ** 0.5 * total:
-                X = columns.applied_to(X)
                 left_out = X.distance(X @ V, V) ** 2
         self.components_ = V.T.copy()
         self.explained_variance_ = variances[:k]
@@ -300,11 +325,11 @@ class PCA(Projection):
             self._mere_rounding = variances[whitening[: len(variances)] == 0]
 
 
-def _to_find(wanted: int | float | str, X: Operator) -> int | float:
-    """Return the count or the share to decompose X at."""
+def _to_find(wanted: int | float | str, most: int, eps: float) -> int | float:
+    """Return the count or the share to decompose at."""
     if isinstance(wanted, str):
-        return min(X.shape)
+        return most
     if isinstance(wanted, int):
         return max(wanted, 1)
     # scikit-learn's share must be exceeded, and `rpca`'s only reached.
-    return wanted + 2 * SHARE_ROUNDINGS * X.backend.eps(X.dtype)
+    return wanted + 2 * SHARE_ROUNDINGS * eps

@@ -14,6 +14,7 @@ SUITES = {
     "converged": "converged.run",
     "sparse": "svd.sparse",
     "tensors": "tensors.run",
+    "launches": "launches.run",
     "pca": "pca.run",
     "pca-small": "pca.small",
     "pca-large": "pca_large.run",

@@ -301,3 +301,28 @@ def test_edited_attributes_are_obeyed(whiten, kept):
         pca.explained_variance_ = pca.explained_variance_[kept] + 0.1
     assert_allclose(scores := ours.transform(X), theirs.transform(X), atol=1e-12)
     assert_allclose(ours.inverse_transform(scores), theirs.inverse_transform(scores), atol=1e-12)
+
+
+@pytest.mark.parametrize("n", [30, 200])
+def test_partial_fit_keeps_the_noise_variance_beside_a_huge_column(n):
+    X, pca = (noise(900, n) * np.append(1e5, np.ones(n - 1))).astype("float32"), PCA(2)
+    for batch in np.split(X, 3):
+        pca.partial_fit(batch)
+    assert pca.noise_variance_ == pytest.approx(
+        exact_pca(X.astype(float), 2).noise_variance_, rel=0.02
+    )
+
+
+def test_an_edit_after_partial_fit_is_kept():
+    X = noise(30, 4)
+    pca = PCA(2).partial_fit(X)
+    pca.components_ = np.eye(4)[:2]
+    assert_allclose(pca.transform(X), (X - X.mean(axis=0))[:, :2], atol=1e-14)
+
+
+@pytest.mark.parametrize("kind", [PCA, TruncatedSVD, ColumnSelector])
+def test_a_refused_refit_keeps_the_earlier_fit(kind):
+    fitted = kind(2).fit(X := noise(30, 6))
+    with pytest.raises(ValueError, match="NaN"):
+        fitted.fit(X[:, :4] * np.nan)
+    assert fitted.transform(X).shape == (30, 2)

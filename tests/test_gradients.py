@@ -251,6 +251,38 @@ def test_changing_the_input_before_the_backward_pass_is_an_error():
         U.sum().backward()
 
 
+def flat_gradients(**options):
+    A = torch.from_numpy(matrices.gaussian((512, 256), np.random.default_rng(0))).float()
+
+    def exact(A):
+        U, S, Vh = torch.linalg.svd(A, full_matrices=False)
+        return {"": U[:, :16] * S[:16] @ Vh[:16]}
+
+    found = gradients(lambda A: {"": rla.rsvd(A, 16, **options).reconstruct()}, A)
+    return found[""], gradients(exact, A.double())[""]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_default_converges_for_a_gradient(seed):
+    assert relative(*flat_gradients(rng=seed)) < 0.01
+
+
+@pytest.mark.parametrize("q", [0, 2, 4])
+@pytest.mark.parametrize("seed", range(3))
+def test_rough_factors_warn_and_their_gradient_stays_bounded(q, seed):
+    with pytest.warns(rla.ConvergenceWarning, match="too rough"):
+        found, exact = flat_gradients(q=q, method="subspace", rng=seed)
+    assert np.linalg.norm(found) < 1.5 * np.linalg.norm(exact)
+
+
+@pytest.mark.parametrize("derivative", ["jvp", "hessian"])
+def test_a_derivative_of_the_gradient_is_never_a_silent_zero(derivative):
+    A = gapped()[:6, :5]
+    arguments = (A, A) if derivative == "jvp" else (A,)
+    with pytest.raises(RuntimeError, match="differentiate twice"):
+        getattr(torch.autograd.functional, derivative)(lambda A: rla.rsvd(A, 1).S.sum(), *arguments)
+
+
 def test_a_second_derivative_is_refused():
     A = gapped().requires_grad_()
     loss = rla.rsvd(A, K, rng=0).S.square().sum()

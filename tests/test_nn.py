@@ -236,7 +236,11 @@ def test_forward_compiles_and_exports(whiten):
         (lambda X: PCA(2).fit(X)(X[:, :1]), ValueError, r"\(\.\.\., 12\)"),
         (lambda X: PCA(2).fit(X)(X.numpy()), TypeError, "dense tensor"),
         (lambda X: PCA(2).fit(X).inverse(X), ValueError, r"\(\.\.\., 2\)"),
-        (lambda X: low_rank_linear(nn.Conv1d(2, 2, 1), 1), TypeError, "got a Conv1d"),
+        (
+            lambda X: low_rank_linear(nn.Conv1d(2, 2, 1), 1),
+            TypeError,
+            "got a torch.nn.modules.conv.Conv1d",
+        ),
         (lambda X: low_rank_linear(nn.LazyLinear(2), 1), ValueError, "no weights yet"),
         (lambda X: low_rank_linear(nn.Linear(3, 2)), ValueError, "k=None and tol=None"),
         (lambda X: low_rank_linear(nn.Linear(3, 2), 3), ValueError, "from 1 to 2"),

@@ -225,6 +225,9 @@ def test_frames_are_matched_by_name(frame):
 def test_a_series_as_center_is_matched_by_name():
     frame = pd.DataFrame(P, columns=list("abc"))
     assert rla.rpca(frame, center=frame.mean()[::-1]).center.tolist() == [3, 2, 1]
+    assert rla.rpca(frame, center=frame.mean()[::-1].to_frame().T).center.tolist() == [3, 2, 1]
+    with pytest.raises(ValueError, match="no entry for the columns 'b'"):
+        rla.rpca(frame, center=frame.mean().rename({"b": "B"}))
 
 
 def test_transform_follows_the_library_of_its_argument():

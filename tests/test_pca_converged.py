@@ -10,11 +10,12 @@ import scipy.sparse
 import threadpoolctl
 import torch
 from numpy.testing import assert_allclose
-from sklearn.datasets import load_digits, load_sample_image
+from sklearn.datasets import load_breast_cancer, load_digits, load_sample_image
 
 import rla
 from rla.estimators import PCA
 from tests.matrices import with_spectrum
+from tests.test_memory import peak_bytes
 from tests.test_pca import KINDS, every_kind, exact_eigenvalues
 
 FITS = {
@@ -178,3 +179,28 @@ def test_eps_keeps_zca_of_new_digits_in_bounds():
     assert plain(new).abs().max() > 5 * damped(new).abs().max()
     with pytest.raises(ValueError, match="eps must be"):
         rla.nn.PCA(2, eps=-1)
+
+
+@pytest.mark.parametrize("share", [0.9999, 0.999999, 0.9999999])
+@pytest.mark.parametrize("fit", ["rpca", "estimator"])
+def test_a_share_near_one_in_single_precision(share, fit):
+    X = load_breast_cancer().data.astype("float32")
+    exact = exact_eigenvalues(X)
+    assert len(FITS[fit](X, share)) == np.searchsorted(np.cumsum(exact) / exact.sum(), share) + 1
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("share", [0.99999, 1 - 1e-12])
+def test_a_share_near_one_stops_at_the_rank(dtype, share):
+    left, right = (
+        scipy.sparse.random_array(s, density=0.05, rng=0) for s in [(6000, 5), (5, 3000)]
+    )
+    X = (left @ right).astype(dtype)
+    peak, variances = peak_bytes(lambda: FITS["rpca"](X, share))
+    assert len(variances) == 5
+    assert peak < 40e6
+
+
+def test_eps_does_not_magnify_the_rounding_of_half_precision():
+    X = torch.tensor(with_spectrum(5000, 64, np.full(8, 3000))).bfloat16()
+    assert rla.nn.PCA(64, whiten=True, eps=1e-8).fit(X)(X.float()).std(0).max() < 1.01

@@ -3,6 +3,7 @@
 import contextlib
 import subprocess
 import sys
+import types
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -123,8 +124,33 @@ def test_a_torch_generator_is_the_only_randomness(approximate):
     assert torch.equal(torch.get_rng_state(), before)
 
 
+HAS_SWITCHES = hasattr(torch.backends.mkldnn, "matmul")
+
+
+def precision_settings():
+    """Return what each interface says. The older raises once the two disagree."""
+    backends = torch.backends
+    readers = [torch.get_float32_matmul_precision, lambda: backends.cuda.matmul.allow_tf32]
+    if HAS_SWITCHES:
+        readers += [
+            lambda: backends.cuda.matmul.fp32_precision,
+            lambda: backends.mkldnn.matmul.fp32_precision,
+        ]
+    settings = []
+    for read in readers:
+        try:
+            settings.append(read())
+        except RuntimeError:
+            settings.append("raises")
+    return tuple(settings)
+
+
+def is_full_precision(settings):
+    return settings[:2] == ("highest", False) and set(settings[2:]) <= {"ieee", "none"}
+
+
 class PrecisionOfProducts(TorchFunctionMode):
-    """Notes the CPU's float32 setting at each matrix product."""
+    """Notes whether the settings are at full precision at each matrix product."""
 
     def __init__(self):
         super().__init__()
@@ -132,37 +158,35 @@ class PrecisionOfProducts(TorchFunctionMode):
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         if function.__name__ in ("matmul", "__matmul__", "addmm_"):
-            self.seen.add(torch.backends.mkldnn.matmul.fp32_precision)
+            self.seen.add(is_full_precision(precision_settings()))
         return function(*args, **(kwargs or {}))
 
 
-def precision_settings():
-    backends = torch.backends
-    return (
-        torch.get_float32_matmul_precision(),
-        backends.cuda.matmul.allow_tf32,
-        backends.cuda.matmul.fp32_precision,
-        backends.mkldnn.matmul.fp32_precision,
-    )
+LOWERINGS = {
+    "high": lambda: torch.set_float32_matmul_precision("high"),
+    "medium": lambda: torch.set_float32_matmul_precision("medium"),
+    "allow_tf32": lambda: setattr(torch.backends.cuda.matmul, "allow_tf32", True),
+}
+if HAS_SWITCHES:
+    LOWERINGS["switch"] = lambda: setattr(torch.backends.cuda.matmul, "fp32_precision", "tf32")
 
 
-@pytest.fixture(params=["high", "medium"])
+@pytest.fixture(params=LOWERINGS)
 def lowered_settings(request):
-    switches = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)
-    before = [switch.fp32_precision for switch in switches]
-    torch.set_float32_matmul_precision(request.param)
-    assert torch.backends.mkldnn.matmul.fp32_precision in ("tf32", "bf16")
+    LOWERINGS[request.param]()
+    assert not is_full_precision(precision_settings())
     yield precision_settings()
     torch.set_float32_matmul_precision("highest")
-    for switch, value in zip(switches, before, strict=True):
-        switch.fp32_precision = value
+    if HAS_SWITCHES:
+        torch.backends.cuda.matmul.fp32_precision = "none"
+        torch.backends.mkldnn.matmul.fp32_precision = "none"
 
 
 @each_function
 def test_products_keep_full_precision(approximate, lowered_settings):
     with PrecisionOfProducts() as products:
         approximate(symmetric())
-    assert products.seen == {"ieee"}
+    assert products.seen == {True}
     assert precision_settings() == lowered_settings
 
 
@@ -171,13 +195,13 @@ def test_the_backward_rule_keeps_full_precision(lowered_settings, monkeypatch):
     seen, multiply = set(), torch.Tensor.__matmul__
 
     def noting(left, right):
-        seen.add(torch.backends.mkldnn.matmul.fp32_precision)
+        seen.add(is_full_precision(precision_settings()))
         return multiply(left, right)
 
     U = rla.rsvd(symmetric().requires_grad_(), K, rng=0).U
     monkeypatch.setattr(torch.Tensor, "__matmul__", noting)
     U.sum().backward()
-    assert seen == {"ieee"}
+    assert seen == {True}
     assert precision_settings() == lowered_settings
 
 
@@ -197,8 +221,47 @@ def test_tf32_is_off_in_the_scope_of_a_cuda_tensor(lowered_settings):
     from rla.backends._torch import TorchBackend
 
     with TorchBackend(torch.device("cuda", 0)).scope():
-        assert torch.backends.cuda.matmul.fp32_precision == "ieee"
+        assert is_full_precision(precision_settings())
     assert precision_settings() == lowered_settings
+
+
+def test_a_torch_without_the_newer_switches(monkeypatch):
+    from rla.backends import _torch_precision
+
+    older = types.SimpleNamespace(cuda=types.SimpleNamespace(matmul=object()), mkldnn=object())
+    monkeypatch.setattr(torch, "backends", older)
+    assert _torch_precision._turn_off() is None
+
+
+def distributed_tensor():
+    """Return a subclass with DTensor's way out. A real one needs a process group."""
+    return torch.eye(4).as_subclass(type("DTensor", (torch.Tensor,), {"full_tensor": None}))
+
+
+def dual(call):
+    with torch.autograd.forward_ad.dual_level():
+        call(torch.autograd.forward_ad.make_dual(torch.eye(4), torch.eye(4)))
+
+
+EXOTIC = {
+    r"full_tensor\(\)": lambda call: call(distributed_tensor()),
+    r"dequantize\(\)": lambda call: call(
+        torch.quantize_per_tensor(torch.eye(4), 0.1, 0, torch.qint8)
+    ),
+    "meta device": lambda call: call(torch.empty(4, 4, device="meta")),
+    r"to_dense\(\)": lambda call: call(torch.eye(4).to_sparse(1)),
+    "in place of grad": lambda call: torch.func.grad(call)(torch.eye(4)),
+    "in place of vmap": lambda call: torch.func.vmap(call)(torch.ones(2, 4, 4)),
+    "forward-mode": dual,
+}
+
+
+@each_function
+@pytest.mark.parametrize("remedy", EXOTIC)
+@pytest.mark.filterwarnings("ignore:.*deprecated")
+def test_exotic_tensors_are_told_the_remedy(approximate, remedy):
+    with pytest.raises(TypeError, match=remedy):
+        EXOTIC[remedy](approximate)
 
 
 class LeadingValues(torch.utils.data.Dataset):

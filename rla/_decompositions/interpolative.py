@@ -12,7 +12,7 @@ from rla._engine.settings import Settings
 from rla._engine.tolerance import sketches_within, smallest_rank, warn_if_missed
 from rla._inputs.opening import opened
 from rla._kernels.basics import adjoint, column_norms, norm, or_one, require_finite
-from rla._kernels.pivoted_qr import pivoted_qr
+from rla._kernels.pivoted_qr import column_pivots
 from rla._kernels.qr import orthonormalize
 from rla._kernels.svd import pseudo_inverse_parts
 from rla._operators.base import Operator
@@ -224,7 +224,7 @@ def rcur(
 
 
 def _choose_columns(A: Operator, k: int, settings: Settings, rand: bool) -> Array:
-    return sketched_pivots(A, k, settings) if rand else pivoted_qr(_whole(A), k)[0]
+    return sketched_pivots(A, k, settings) if rand else column_pivots(_whole(A), k)
 
 
 def _whole(A: Operator) -> Array:
@@ -249,7 +249,7 @@ def _interpolation(A: Operator, C: Array, idx: Array) -> Array:
 def _link(A: Operator, cols: Array) -> tuple[Array, Array, Array, Array]:
     """Return C, ``U = Z R⁺``, Rᴴ and the rows in R, for the chosen columns."""
     C = A.columns(cols)
-    rows = pivoted_qr(adjoint(orthonormalize(C)), cols.shape[0])[0]
+    rows = column_pivots(adjoint(orthonormalize(C)), cols.shape[0])
     Rh = A.H.columns(rows)
     lengths = or_one(column_norms(Rh))
     W, V = pseudo_inverse_parts(Rh / lengths, _LINK_CUTOFF * math.sqrt(A.backend.eps(A.dtype)))
@@ -262,7 +262,7 @@ def _choices_within(
     """Yield ever more pivots, how many of them meet `tol` or come nearest, and that error."""
 
     def attempt(B: Array) -> tuple[Array, int, float]:
-        pivots = pivoted_qr(B, min(cap, *B.shape))[0]
+        pivots = column_pivots(B, min(cap, *B.shape))
         # Pivots are nested, so one product gives the error of every leading set of them.
         Q = orthonormalize(A.columns(pivots))
         Z = A.H @ Q

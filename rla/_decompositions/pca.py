@@ -13,10 +13,10 @@ from rla._engine.leading import (
     exact_triplets,
     goal_at_rank,
     leading_triplets,
-    triplets_reaching,
+    triplets_leaving,
 )
 from rla._engine.settings import Settings
-from rla._engine.share import USUAL_RANK
+from rla._engine.share import USUAL_RANK, Remainder
 from rla._inputs.opening import opened
 from rla._kernels.basics import canonical_signs, require_finite
 from rla._kernels.svd import Triplets
@@ -24,9 +24,6 @@ from rla._operators.base import Operator
 from rla._operators.moments import Moments
 from rla._support import checks
 from rla._support.common import Array
-
-#: A share of the variance counts as reached within this many roundings.
-SHARE_ROUNDINGS = 16
 
 
 def rpca(
@@ -99,7 +96,9 @@ def rpca(
         _, columns, found = principal_axes(M, k, center, scale, None if exact else settings, left)
 
         if M.tracked is not None:
-            columns, found = _with_gradient(M, center, scale, found)
+            columns, found = _with_gradient(
+                M, center, scale, found, exact or settings.until_converged
+            )
         rotation, phases = canonical_signs(found.V)
         scores = None
         if retx and M.tracked is not None:
@@ -118,8 +117,12 @@ def principal_axes(
     scale: bool | Array,
     settings: Settings | None,
     left: Left,
+    exceeded: bool = False,
 ) -> tuple[Operator, Standardization, Triplets]:
-    """Return the standardized data, what made it so, and its SVD: exact without settings."""
+    """Return the standardized data, what made it so, and its SVD: exact without settings.
+
+    A share k of the variance is to be reached, or `exceeded`.
+    """
     if settings is None:
         moments, gram = A.moments(), None
     else:
@@ -133,16 +136,12 @@ def principal_axes(
         X.known_gram = columns.gram_from(gram, moments, center is not True, scale is not False)
 
     if isinstance(k, float):
-        length = length_for(k, float(columns.norm(A.shape[0])), A.backend.eps(A.dtype))
-        return X, columns, triplets_reaching(X, length, settings, left)
+        norm, eps = float(columns.norm(A.shape[0])), A.backend.eps(A.dtype)
+        remainder = Remainder.after(k, norm, eps, exceeded=exceeded)
+        return X, columns, triplets_leaving(X, remainder, settings, left)
     if settings is None:
         return X, columns, exact_triplets(X, k)
     return X, columns, leading_triplets(X, k, settings, left)
-
-
-def length_for(share: float, total: float, eps: float) -> float:
-    """Return the norm of singular values that explain this share of a matrix of norm `total`."""
-    return math.sqrt(max(share - SHARE_ROUNDINGS * eps, 0.0)) * total
 
 
 def _components(k: Any, shape: tuple[int, int]) -> int | float:
@@ -165,7 +164,7 @@ def _components(k: Any, shape: tuple[int, int]) -> int | float:
 
 
 def _with_gradient(
-    A: Operator, center: bool | Array, scale: bool | Array, found: Triplets
+    A: Operator, center: bool | Array, scale: bool | Array, found: Triplets, converged: bool
 ) -> tuple[Standardization, Triplets]:
     """Restate the fit in operations on the input that its library can differentiate."""
     backend, xp, m = A.backend, A.backend.xp, A.shape[0]
@@ -176,4 +175,4 @@ def _with_gradient(
     columns = Standardization.of(Moments(m, mean, deviation), center, scale, backend.eps(A.dtype))
     spread = xp.linalg.vector_norm(data - columns.center, axis=0) / math.sqrt(m)
     columns = columns._replace(spread=spread)
-    return columns, Triplets(*backend.with_svd_gradient(columns.apply(data), *found))
+    return columns, Triplets(*backend.with_svd_gradient(columns.apply(data), *found, converged))

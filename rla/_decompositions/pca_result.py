@@ -56,7 +56,7 @@ class PCAResult:
     _center: Array
     _scale: Array
     _spread: Array
-    #: 1 / sdev, or 0 for a component that is only rounding.
+    #: With `whiten`: 1 / sdev, or 0 for a component that is only rounding.
     _whitening: Array
     _n_rows: int
 
@@ -230,10 +230,11 @@ def summarize(
     xp = backend.xp
     sdev = S / math.sqrt(n_rows - 1)
     ratio = backend.cast((S / or_one(columns.norm(n_rows)[None])) ** 2, S.dtype)
-    real = above_noise(sdev, rotation, columns, n_rows, stored_eps)
-    whitening = xp.where(real, 1 / or_one(sdev), 0.0)
-    if whiten and scores is not None:
-        scores = scores * whitening
+    whitening = None
+    if whiten:
+        real = above_noise(sdev, rotation, columns, n_rows, stored_eps)
+        whitening = xp.where(real, 1 / or_one(sdev), 0.0)
+        scores = None if scores is None else scores * whitening
     return PCAResult(
         rotation, sdev, ratio, scores, bool(whiten), feature_names, *columns, whitening, n_rows
     )

@@ -166,7 +166,8 @@ class _Iterates:
 
     def __init__(self, A: Masked) -> None:
         self._A, self._put = A, A.backend.put_rows
-        self._spans = list(spans(A.shape[0], A.lines_per_tile(A.shape[1], SMALL_TILE // 4)))
+        line = A.shape[1] * A.backend.itemsize(A.dtype)
+        self._spans = list(spans(A.shape[0], max(A.backend.tile_bytes(SMALL_TILE) // line, 1)))
         self.L, self.S, self._Y = (A.backend.zeros(A.shape, A.dtype) for _ in range(3))
 
     def start(self, weight: float) -> None:

@@ -1,10 +1,12 @@
 """What PCA does to each column before it looks for components."""
 
 import math
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from rla._inputs.frames import listed
 from rla._inputs.opening import on_device_of
 from rla._kernels.basics import column_norms, squarable
 from rla._operators.base import Operator
@@ -79,14 +81,25 @@ class Standardization(NamedTuple):
         return Gram(G, gram.dtype)
 
 
+def _by_name(series: Any, columns: tuple[Hashable, ...], name: str) -> Any:
+    """Return a pandas Series in the order of the columns, if its labels are their names."""
+    labels = set(series.index)
+    if not labels & set(columns) or tuple(series.index) == columns:
+        return series
+    if absent := [column for column in columns if column not in labels]:
+        raise ValueError(
+            f"{name} has no entry for the columns {listed(absent)}. Add or rename them."
+        )
+    return series.loc[list(columns)]
+
+
 def checked_vector(A: Operator, value: Any, name: str) -> bool | Array:
     """Return a `center` or `scale` argument as a bool, or as a checked vector beside A."""
     if isinstance(value, bool | np.bool_):
         return bool(value)
     backend, xp, n = A.backend, A.backend.xp, A.shape[1]
-    labels = getattr(value, "index", ()) if hasattr(value, "loc") else ()
-    if A.column_names and set(labels) == set(A.column_names):
-        value = value.loc[list(A.column_names)]  # A pandas Series is matched by name.
+    if A.column_names and hasattr(value, "loc"):
+        value = _by_name(value.iloc[0] if value.shape[:-1] == (1,) else value, A.column_names, name)
     vector = None if value is None else backend.detach(on_device_of(A, value, name))
     if vector is None or tuple(vector.shape) not in ((n,), (1, n)):
         got = "None" if vector is None else f"shape {tuple(vector.shape)}"

@@ -13,6 +13,7 @@ from rla._engine.settings import Settings
 from rla._engine.sketches import Random, check_rng
 from rla._inputs.opening import opened
 from rla._kernels.basics import adjoint, canonical_signs, require_finite
+from rla._kernels.svd import Triplets
 from rla._operators.base import Operator
 from rla._operators.composite import Stacked
 from rla._operators.dense import Dense
@@ -164,11 +165,17 @@ class StreamingSVD:
         >>> rla.StreamingSVD(1).update([[3, 4]]).result().Vh
         array([[0.6, 0.8]])
         """
-        k = min(self._k, self._seen().n_rows)
+        _, S, V = self._all_pairs().first(min(self._k, self.n_rows))
+        with scope_of(V):
+            return SVDResult(None, S, adjoint(V))
+
+    def _all_pairs(self) -> Triplets:
+        """Return every value and right vector of the sketch."""
+        self._seen()
         sketch = Dense(self._sketch)
         with sketch.backend.scope():
-            _, S, V = exact_triplets(sketch, k)
-            return SVDResult(None, S, adjoint(canonical_signs(V)[0]))
+            _, S, V = exact_triplets(sketch, min(sketch.shape))
+            return Triplets(V[:0, :], S, canonical_signs(V)[0])
 
     def _columns(self) -> Standardization:
         moments = self._seen()

@@ -77,7 +77,7 @@ def rsvd(
     *,
     tol: float | None = None,
     p: int = 10,
-    q: int | Literal["auto"] = 2,
+    q: int | Literal["auto"] | None = None,
     method: Method = "auto",
     sdist: Distribution = "normal",
     nu: int | None = None,
@@ -100,9 +100,9 @@ def rsvd(
         The relative Frobenius error to reach, with nearly the smallest rank that does.
     p : int, default 10
         Oversampling: the sketch has k + p columns.
-    q : int or "auto", default 2
+    q : int or "auto", optional
         Power iterations. "auto" iterates until each singular value is right to 1e-3 and
-        the vectors have settled.
+        the vectors have settled. The default is 2, or "auto" for a tensor that tracks gradients.
     method : {"auto", "subspace", "krylov", "lu", "power"}, default "auto"
         The power scheme. "auto" is the fastest route that is as accurate as "subspace".
         "power" loses small singular values, and is there for teaching.
@@ -127,7 +127,8 @@ def rsvd(
     Warns
     -----
     ConvergenceWarning
-        If `tol` is missed, or ``q="auto"`` reaches its cap.
+        If `tol` is missed, or ``q="auto"`` reaches its cap. In the backward pass, if an
+        integer q left the factors too rough for their gradient.
 
     Examples
     --------
@@ -143,13 +144,17 @@ def rsvd(
         k, tol = checks.rank_or_tolerance(k, tol, M.shape)
         nu = None if nu is None else checks.integer("nu", nu, 0, k)
         nv = None if nv is None else checks.integer("nv", nv, 0, k)
+        if q is None:
+            q = 2 if M.tracked is None else "auto"
         settings = Settings.checked(M, p, q, rng, method, sdist, init)
         if tol is None:
             found = leading_triplets(M, k, settings)
         else:
             found = triplets_within(M, tol, k, settings)
         if M.tracked is not None:
-            found = Triplets(*M.backend.with_svd_gradient(M.tracked, *found))
+            found = Triplets(
+                *M.backend.with_svd_gradient(M.tracked, *found, settings.until_converged)
+            )
         U, S, Vh = signed_result(found)
         return SVDResult(_first_columns(U, nu), S, _first_columns(Vh.mT, nv).mT)
 

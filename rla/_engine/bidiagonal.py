@@ -1,5 +1,6 @@
 """The safe route: a QB factorisation that grows block by block, and never squares A."""
 
+import contextlib
 import functools
 import math
 
@@ -17,10 +18,14 @@ from rla._kernels.basics import (
     or_one,
     side_by_side,
 )
+from rla._kernels.gram_schmidt import orthonormal
 from rla._kernels.qr import extend_basis, is_small, orthonormalize, recondition
 from rla._kernels.svd import Triplets, right_singular_pairs, svd_of_nearly_orthogonal, thin_svd
 from rla._operators.base import Operator
-from rla._support.common import Array
+from rla._support.common import Array, NonFiniteError
+
+# Up to this σ₁/σₖ, a double-precision Gram matrix gives vectors right to single precision.
+_FINAL_WITHIN = 1e4
 
 
 class Bidiagonal(GrowingSpace):
@@ -30,13 +35,21 @@ class Bidiagonal(GrowingSpace):
     vectors are right to rounding, and the others as far as that costs nothing.
     """
 
-    projects = False
-    #: A is a coarser copy of the caller's matrix, which makes this a shortcut too.
-    is_lowered = False
+    ends_with_product = False
+    #: The spacing of single precision, if a shortcut made all its products in that.
+    single_eps = 0.0
 
     def __init__(self, A: Operator, X: Array, k: int, most: float | None = None) -> None:
         self.A, self._k, self.most = A, k, most or costs.widest_bidiagonal_space(A.speed)
-        self._set(orthonormalize(A @ X))
+        Y = A @ X
+        if not A.backend.can_peek and A.dtype == A.backend.single(A.dtype):
+            # A failure leaves NaN, which shows when the values are read anyway.
+            with contextlib.suppress(NonFiniteError):
+                self._set(orthonormal(Y, checked=False))
+                if self.values[..., 0].all():  # A sparse matrix of no entries would hide it.
+                    return
+            self.spent = 0
+        self._set(orthonormalize(Y))
 
     def _set(self, Q: Array) -> None:
         self.Q, self.Z = Q, self.A.H @ Q
@@ -67,12 +80,18 @@ class Bidiagonal(GrowingSpace):
         """The same beside A, in one transfer. The values are a row, and safe to divide by."""
         S, C = self._pairs
         S = np.maximum(S, self.A.backend.eps(self.dtype) ** 2 * S[..., :1])
-        both = self.A.backend.from_host(np.concat([C, or_one(S)[..., None, :]], -2), self.A.dtype)
+        backend = self.A.backend
+        both = backend.from_host(
+            np.concat([C, or_one(S)[..., None, :]], -2), backend.double(self.dtype)
+        )
         return both[..., -1:, :], both[..., :-1, :]
 
     @property
     def values(self) -> np.ndarray:
         return self._pairs[0]
+
+    def values_beside(self, count: int) -> Array:
+        return self.A.backend.xp.abs(self._turn[0][..., 0, :count])
 
     @functools.cached_property
     def residuals(self) -> np.ndarray:
@@ -86,9 +105,11 @@ class Bidiagonal(GrowingSpace):
 
     @property
     def rounding(self) -> np.ndarray:
-        if not self.is_lowered:
+        if not (self.single_eps or self.half_eps):
             return super().rounding
-        return self.A.backend.eps(self.dtype) * self.values[..., :1] / self.values
+        spread = self.values[..., :1] / self.values
+        # Half precision only chose directions, and a QR took out the larger ones that it mixed in.
+        return self.single_eps * spread + self.half_eps / 4 * (1 + self.half_eps * spread)
 
     def grow(self, fresh: Array | None = None) -> Space:
         count = self.block + (0 if fresh is None else fresh.shape[-1])
@@ -132,7 +153,18 @@ class Bidiagonal(GrowingSpace):
         if count == self.width or is_small(self.Z):
             V, S, W = thin_svd(self.Z, count)
             return Triplets(combine(self.Q, W), S, V)
-        C = self._turn[1][..., :count]
+        (S, C), backend, values = self._turn, self.A.backend, self.values
+        S, C = S[..., :count], C[..., :count]
+        # In twice the precision, the Gram matrix's eigenvectors are final.
+        if (
+            C.dtype != self.dtype
+            and not backend.can_peek
+            and np.all(values[..., 0] < _FINAL_WITHIN * values[..., count - 1])
+        ):
+            V = combine(in_double(self.Z), C / S)
+            return Triplets(combine(self.Q, C), backend.xp.abs(S[..., 0, :]), V).in_precision(
+                self.dtype
+            )
         V, S, W = svd_of_nearly_orthogonal(combine(self.Z, C))
         return Triplets(combine(self.Q, combine(C, W)), S, V)
 

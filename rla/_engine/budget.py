@@ -46,21 +46,22 @@ class Budget(Goal):
         self._least = _ROUNDINGS * A.backend.eps(A.dtype)
         plain = settings.method != "auto" or self.q == 0
         self.block = self._l if plain else costs.widened(A, self._l)
-        self.blocks = self._most(True) - 0.75 * (self.q > 1 and finish < 2)
+        # The last block is usually a narrow one.
+        self.blocks = self._most(True) - (1 - _NARROW_SHARE) * (self.q > 1 and finish < 2)
 
-    def _most(self, projects: bool) -> int:
+    def _most(self, ends_with_product: bool) -> int:
         """Return the blocks that make certain. Two products at the end stand in for one."""
-        return self.q + 1 - (projects and self.finish == 2)
+        return self.q + 1 - (ends_with_product and self.finish == 2)
 
     def is_met(self, space: GrowingSpace) -> bool:
         blocks, narrow = divmod(space.spent, self.block)
-        if narrow or blocks >= self._most(space.projects):
+        if narrow or blocks >= self._most(space.ends_with_product):
             return True
         if not self._judges(space):
             return False
         stop, _ = self._limits(space)
         # Measuring a bidiagonal space's residuals takes a product, and a bound may do.
-        if not space.projects and self._is_within(stop, space, self._ratios(space) ** 0.5):
+        if not space.ends_with_product and self._is_within(stop, space, self._ratios(space) ** 0.5):
             return True
         return self._is_within(stop, space, space.gains)
 
@@ -68,7 +69,7 @@ class Budget(Goal):
         _, near = self._limits(space)
         if near and self._judges(space) and self._is_within(near, space, space.gains):
             return space.grow_a_little(self.k, costs.rounded_up(_NARROW_SHARE * self.block))
-        if not space.projects and 3 * self.block <= space.most < space.width + self.block:
+        if not space.ends_with_product and 3 * self.block <= space.most < space.width + self.block:
             return space.restart(space.width // 2)  # That is cheaper than a direct SVD.
         return super().advance(space)
 
@@ -81,8 +82,8 @@ class Budget(Goal):
         # Whoever raises q wants a better answer for it, so no more than two blocks are saved.
         if blocks < self.q - 1:
             return 0.0, 0.0
-        stop, near = _LIMITS_FOLDED if self.is_folded and space.projects else _LIMITS_EARLY
-        if space.projects and self.finish == 1 and 1 < blocks == self.q:
+        stop, near = _LIMITS_FOLDED if self.is_folded and space.ends_with_product else _LIMITS_EARLY
+        if space.ends_with_product and self.finish == 1 and 1 < blocks == self.q:
             room = 1 if self.is_folded else min(_CROWDED_FROM * self.block / self.A.shape[1], 1)
             stop, near = max(stop, room * _LIMITS_AT_THE_END[0]), _LIMITS_AT_THE_END[1]
         luck = self.k / (self.k + _LUCK)
@@ -111,7 +112,9 @@ class Budget(Goal):
             rho = np.fmin(rho, (_BEYOND_THE_LAST * last / space.values[..., : self.k]) ** 2)
         # A Lanczos residual is from before the last product, and more products are to come.
         errors = (
-            residuals[..., : self.k] ** 2 * fading * rho ** (space.projects * (1 + self.finish))
+            residuals[..., : self.k] ** 2
+            * fading
+            * rho ** (space.ends_with_product * (1 + self.finish))
         )
         # Each vector has a floor of its own: that of a huge value would hide all the others.
         floors = np.maximum(space.rounding[..., : self.k], self._least)
@@ -120,4 +123,6 @@ class Budget(Goal):
 
     def bearable(self, space: Space) -> np.ndarray | float:
         energies, theirs = self._estimate(space)
-        return np.sqrt((_UNNOTICED**2 * theirs[..., None] / self.k + self._least**2) / energies)
+        # Products as stored round no more than storing the entries did.
+        least = self.A.stored_eps / 2 if space.half_eps else self._least
+        return np.sqrt((_UNNOTICED**2 * theirs[..., None] / self.k + least**2) / energies)

@@ -31,11 +31,12 @@ _COPIES_WITHIN = 8
 
 
 class Convergence(Goal):
-    is_a_promise = True
+    converges = True
 
     def __init__(self, A: Operator, k: int, settings: Settings, finish: int = 1) -> None:
         super().__init__(A, k, settings)
-        self.finish, self.coarsest = finish, max(settings.residual, A.backend.eps(A.dtype))
+        self.finish = finish
+        self.coarsest = self._asked = max(settings.residual, A.backend.eps(A.dtype))
         self.block = costs.narrow_block(A, self._sketch) if settings.keeps_blocks else self._sketch
         self.blocks = costs.blocks_to_converge(k, self.block, settings.residual < CLUSTER_RESIDUAL)
 
@@ -89,7 +90,7 @@ class Convergence(Goal):
         """Return each residual over what it may be, at its worst over a batch."""
         k, residuals, rounding = self.k, space.residuals, space.rounding
         # The two errors are independent. Where rounding alone is too much, stop on reaching it.
-        asked = np.fmax(self.coarsest, self._zero(space) / np.abs(space.values[..., :k]))
+        asked = np.fmax(self._asked, self._zero(space) / np.abs(space.values[..., :k]))
         allowed, unseen = np.fmin(self.bearable(space), asked), rounding[..., :k]
         allowed = np.where(unseen < allowed, np.sqrt(np.abs(allowed**2 - unseen**2)), unseen)
         ratios = [residuals[..., :k] / allowed]

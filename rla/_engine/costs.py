@@ -24,7 +24,7 @@ _BY_TILES_FROM = 0.25
 _MOST_PLAIN_ITERATIONS = 2
 # After one shortcut has failed, another is tried only at this share of the safe route's cost.
 _SECOND_TRY_SHARE = 0.7
-# Under this many entries single precision saves too little to be worth its rounding.
+# Under this many entries a coarser precision saves too little to be worth its rounding.
 _FEWEST_LOWERED = 2**18
 # The Gram matrix and its workspace may be this share of the input, or this many sketches.
 _GRAM_SHARE = 0.5
@@ -51,10 +51,13 @@ _OVERSHOOT = 1 / 8
 _COLUMNS_PER_VALUE = 2.8
 # Past this order an eigendecomposition waits for memory, and is this many times slower.
 _LARGEST_CACHED, _OUT_OF_CACHE = 2500, 1.6
+# A product in half precision takes this share of one in single, and converting half-precision
+# tiles for that makes it this many times slower.
+_HALF_PRODUCT, _CONVERTING = 0.3, 1.3
 # Cost of the interpreter in one orthonormalisation.
 _CALL = 3e7
 
-Way = Literal["lanczos", "lanczos on gram", "gram", "bidiagonal", "scheme", "svd"]
+Way = Literal["lanczos", "lanczos on gram", "gram", "bidiagonal", "scheme", "scheme in half", "svd"]
 Precision = Literal["single", "double"]
 
 
@@ -90,7 +93,8 @@ def narrow_block(A: Operator, width: int) -> int:
     """Return the block with which to converge: wider, the more a pass costs in itself."""
     reading = _NARROWEST_BLOCK if A.known_gram else A.speed.reading
     wanted = max(_NARROWEST_BLOCK, min(reading, 2 * width), min(width / 8, 2 * reading))
-    return min(rounded_up(wanted), *A.shape)
+    # On a device, steps cost more than columns.
+    return min(rounded_up(wanted if A.backend.can_peek else max(wanted, width)), *A.shape)
 
 
 def blocks_to_converge(k: int, block: int, to_rounding: bool) -> float:
@@ -155,15 +159,18 @@ def cheapest_routes(
         safe_ways += ("scheme",)
     ceiling, last = min((_safe(A, way, plan, _weight(safe)), way) for way in safe_ways)
     found: list[tuple[Way, Precision]] = []
+    is_large = A.entries * A.members >= _FEWEST_LOWERED
     for precision in tried:
         lowered = _weight(precision) < _weight(own)
-        if lowered and A.entries * A.members < _FEWEST_LOWERED:
+        if lowered and not is_large:
             continue
         ways: tuple[Way, ...] = ("lanczos", "lanczos on gram", "gram")
         cost, way = min((_shortcut(A, way, plan, _weight(precision)), way) for way in ways)
         cost += plan.finish * _finish(A, plan, _weight(own))
         if lowered and plan.q == plan.finish == 0:  # A bare sketch need not be squared.
             cost, way = _safe(A, "scheme", plan, 1), "scheme"
+        if A.has_half and plan.q and precision == own and is_large:
+            cost, way = min((cost * _CONVERTING, way), (_in_half(A, plan), "scheme in half"))
         # Out of core a shortcut never takes more passes, and those are what counts.
         if cost < (math.inf if A.out_of_core else ceiling * (_SECOND_TRY_SHARE if found else 1)):
             found.append((way, precision))
@@ -200,6 +207,11 @@ def _safe(A: Speed, way: Way, plan: Plan, weight: int) -> float:
     width = min(width, max(widest_bidiagonal_space(A), block))
     bases = _orthogonalizing(m, width / 2, block) + _orthogonalizing(n, 0, block) / 2
     return blocks * (weight * (2 * A.product(block) + bases) + 2 * call) + _eigh(width)
+
+
+def _in_half(A: Speed, plan: Plan) -> float:
+    assert plan.q is not None
+    return _safe(A, "scheme", plan, 1) - plan.q * 2 * A.product(plan.block) * (1 - _HALF_PRODUCT)
 
 
 def _shortcut(A: Speed, way: Way, plan: Plan, weight: int) -> float:

@@ -22,7 +22,7 @@ class FullSVD(Space):
 
     def __init__(self, A: Operator, most_wanted: bool = False) -> None:
         self.A, self.width = A, min(A.shape)
-        self.projects = A.shape[0] >= A.shape[1] or A.distributed
+        self.ends_with_product = A.shape[0] >= A.shape[1] or A.distributed
         self._S, self._leading = _spectrum(A, most_wanted)
 
     @functools.cached_property

@@ -32,8 +32,8 @@ class Goal(abc.ABC):
     coarsest = math.inf
     #: The search started from a fold of the rows.
     is_folded = False
-    #: The answer must be right for the entries as stored, however widely their sizes range.
-    is_a_promise = False
+    #: The answer must converge, and be right for the entries as stored, however they range.
+    converges = False
 
     def __init__(self, A: Operator, k: int, settings: Settings) -> None:
         self.A, self.k, self.settings = A, k, settings

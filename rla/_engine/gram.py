@@ -58,6 +58,9 @@ class GramEigenbasis(Space):
         noise = self._noise + squarable(self.A.backend, self._dtype)[0] ** 2
         return np.where(self._is_zero, 0.0, noise / self._values**2)
 
+    def values_beside(self, count: int) -> Array:
+        return self._S[..., :count]
+
     def vectors(self, count: int) -> Array:
         return self._V[..., :count]
 

@@ -34,7 +34,7 @@ def leading_eigenpairs(
     goal = (Convergence if settings.until_converged else _Products)(A, k, settings)
     claims = _Claims(psd, max(_PLAINLY, stored_eps))
     space: Any = iterate(_start(A, goal, claims), goal)
-    if goal.is_a_promise and not goal.trusts(space) and A.dtype != A.precisions()[-1]:
+    if goal.converges and not goal.trusts(space) and A.dtype != A.precisions()[-1]:
         space = iterate(_start(A.in_precision(A.precisions()[-1]), goal, claims), goal)
     values, V = space.eigenpairs(k)
     backend = A.backend

@@ -15,9 +15,9 @@ from rla._kernels.basics import (
     require_finite,
     side_by_side,
 )
-from rla._kernels.gram_schmidt import first_round, orthonormal, second_round
+from rla._kernels.gram_schmidt import first_round, is_near_identity, orthonormal, second_round
 from rla._operators.base import Operator
-from rla._support.common import Array, DType
+from rla._support.common import Array, DType, NonFiniteError
 
 
 class Lanczos(GrowingSpace):
@@ -109,7 +109,10 @@ class Lanczos(GrowingSpace):
             unit, *pieces = self.A.backend.all_to_host([self._unit, *pieces])
             fetched = map(in_double, pieces)
             for coupled, step in self._unread:
-                self._K = _extended(self._K, coupled, *(next(fetched) for _ in step))
+                C, N, *corrections = (next(fetched) for _ in step)
+                if corrections and not (self._checked or is_near_identity(corrections[1])):
+                    raise NonFiniteError
+                self._K = _extended(self._K, coupled, C, N, *corrections)
             self._unread, self._host_unit = [], in_double(unit[..., 0].real)
             require_finite(self._K)
         return self._K, self._host_unit

@@ -5,6 +5,8 @@ import functools
 from collections.abc import Callable
 from typing import Concatenate, Literal, ParamSpec
 
+import numpy as np
+
 from rla._engine.budget import Budget
 from rla._engine.convergence import Convergence
 from rla._engine.exact import FullSVD, projected
@@ -14,7 +16,7 @@ from rla._engine.gram import GramEigenbasis
 from rla._engine.schemes import range_finder
 from rla._engine.search import search
 from rla._engine.settings import Settings
-from rla._engine.share import USUAL_RANK, Share, fewest_reaching
+from rla._engine.share import USUAL_RANK, Remainder, Share
 from rla._engine.space import Space
 from rla._engine.squared import SquaredLanczos
 from rla._engine.tolerance import Tolerance, smallest_rank, warn_if_missed
@@ -63,6 +65,7 @@ def upright(A: Operator, settings: Settings) -> tuple[Operator, Settings]:
 
 
 def goal_at_rank(A: Operator, k: int, settings: Settings, left: Left, flipped: bool) -> Goal:
+    # Of the adjoint, a last product gives V, and only one more gives the scores.
     finish = 1 + (left == "scores" and flipped)
     if not settings.until_converged:
         return Budget(A, k, settings, finish)
@@ -72,45 +75,50 @@ def goal_at_rank(A: Operator, k: int, settings: Settings, left: Left, flipped: b
 @at_any_scale
 def leading_triplets(A: Operator, k: int, settings: Settings, left: Left = "vectors") -> Triplets:
     """Return k singular triplets."""
-    M, settings = upright(A, settings)
-    goal = goal_at_rank(M, k, settings, left, M is not A)
-    return _finished(search(M, goal), goal, M is not A, left)
+    tall, settings = upright(A, settings)
+    goal = goal_at_rank(tall, k, settings, left, tall is not A)
+    return _finished(search(tall, goal), goal, tall is not A, left)
 
 
 def _finished(space: Space, goal: Goal, flipped: bool, left: Left) -> Triplets:
     k, settings = goal.rank(space), goal.settings
-    if left == "none" and goal.is_a_promise and not flipped and space.has_final_values(k):
+    if left == "none" and goal.converges and not flipped and space.has_final_values(k):
         return space.right_pairs(k)
-    if left != "scores" or space.projects != flipped:
+    # A space that ends with a product is exact on the left, and any other on the right.
+    exact_on_the_left = space.ends_with_product != flipped
+    if left != "scores" or exact_on_the_left:
         found = space.triplets(k)
         return found.swapped() if flipped else found
-    # The triplets would be exact on the other side, so A is multiplied once more.
-    count = k if goal.is_a_promise else min(settings.width(space.A, k), space.width)
+    count = k if goal.converges else min(settings.width(space.A, k), space.width)
     found = space.triplets(count)
     return projected(space.A.H if flipped else space.A, found.U if flipped else found.V).first(k)
 
 
-def triplets_reaching(
-    A: Operator, length: float, settings: Settings | None, left: Left = "vectors"
+def triplets_leaving(
+    A: Operator, remainder: Remainder, settings: Settings | None, left: Left = "vectors"
 ) -> Triplets:
-    """Return the fewest triplets whose values have this norm; without settings, exact ones."""
+    """Return the fewest triplets that leave no more than this; without settings, exact ones."""
     A, unit = A.balanced()
-    length /= 1.0 if unit is None else A.backend.to_host(unit).item()
+    if unit is not None:
+        remainder = remainder._replace(norm=remainder.norm / A.backend.to_host(unit).item())
     if settings is None:
-        space = FullSVD(A)
-        k = min(fewest_reaching(space.values, length), space.width)
-        return _scaled_back(space.triplets(k), A, unit)
-    M, settings = upright(A, settings)
-    k = min(USUAL_RANK, *A.shape)
+        space: Space = FullSVD(A)
+        return _scaled_back(space.triplets(remainder.fewest(space.values, True)), A, unit)
+    tall, settings = upright(A, settings)
+    goal = goal_at_rank(tall, min(USUAL_RANK, *A.shape), settings, left, tall is not A)
+    if settings.until_converged and settings.keeps_blocks:
+        goal = Share(tall, goal.k, settings, goal.finish, remainder)
     while True:
-        goal = goal_at_rank(M, k, settings, left, M is not A)
-        if settings.until_converged and settings.keeps_blocks:
-            goal = Share(M, k, settings, goal.finish, length)
-        found = _finished(search(M, goal), goal, M is not A, left)
-        k = fewest_reaching(A.backend.to_host(found.S), length)
-        if k <= goal.k or goal.k == min(A.shape):
-            return _scaled_back(found.first(min(k, goal.k)), A, unit)
-        k = min(2 * goal.k, *A.shape)
+        space = search(tall, goal)
+        found = _finished(space, goal, tall is not A, left)
+        values = A.backend.to_host(found.S)
+        are_all = space.width >= min(A.shape) and A.backend.eps(space.dtype) <= remainder.eps
+        if are_all:
+            values = np.append(values, space.values[len(values) :])
+        k = remainder.fewest(values, are_all or len(values) == min(A.shape))
+        if k <= found.S.shape[0]:
+            return _scaled_back(found.first(k), A, unit)
+        goal = goal_at_rank(tall, min(max(2 * goal.k, k), *A.shape), settings, left, tall is not A)
 
 
 @at_any_scale
@@ -122,10 +130,10 @@ def exact_triplets(A: Operator, k: int) -> Triplets:
 @at_any_scale
 def triplets_within(A: Operator, tol: float, cap: int, settings: Settings) -> Triplets:
     """Return nearly the fewest triplets, up to `cap`, with a relative error of at most `tol`."""
-    M, settings = upright(A, settings)
-    gauge = Gauge(M, tol, settings.random)
-    goal = Tolerance(M, tol, cap, settings, gauge)
-    space = search(M, goal)
+    tall, settings = upright(A, settings)
+    gauge = Gauge(tall, tol, settings.random)
+    goal = Tolerance(tall, tol, cap, settings, gauge)
+    space = search(tall, goal)
     rank, error = goal.fewest(space, cap)
     found = space.triplets(rank)
     if isinstance(space, SquaredLanczos | GramEigenbasis):
@@ -134,7 +142,11 @@ def triplets_within(A: Operator, tol: float, cap: int, settings: Settings) -> Tr
         left_out = gauge.left_out(U, V * S)
         rank, error = smallest_rank(A, A.backend.to_host(S), left_out, gauge.total, tol, cap)
     warn_if_missed(A, error, tol, rank, cap)
-    return found.first(rank) if M is A else found.first(rank).swapped()
+    if settings.until_converged and not space.is_complete:  # That can only lower the error.
+        found = leading_triplets(
+            tall, rank, dataclasses.replace(settings, init=found.first(rank).V)
+        )
+    return found.first(rank) if tall is A else found.first(rank).swapped()
 
 
 def qb_factors(A: Operator, k: int, settings: Settings) -> tuple[Array, Array]:
@@ -155,11 +167,11 @@ def _range(A: Operator, k: int, settings: Settings) -> Array:
     plain = settings.q == 0 or settings.method != "auto" or A.out_of_core
     if plain and not settings.until_converged:
         return range_finder(A, settings.test_matrix(A, width), settings.method, settings.q)
-    M = upright(A, settings)[0]
+    tall = upright(A, settings)[0]
     if settings.until_converged:
-        goal: Goal = Convergence(M, k, settings)
+        goal: Goal = Convergence(tall, k, settings)
     else:
-        goal = Budget(M, width, dataclasses.replace(settings, p=0), finish=1 + (M is A))
-    space = search(M, goal)
+        goal = Budget(tall, width, dataclasses.replace(settings, p=0), finish=1 + (tall is A))
+    space = search(tall, goal)
     V = A.backend.cast(space.vectors(width), A.dtype)
-    return orthonormalize(A @ V if M is A else V)
+    return orthonormalize(A @ V if tall is A else V)

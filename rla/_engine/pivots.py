@@ -5,7 +5,7 @@ from rla._engine.convergence import Convergence
 from rla._engine.search import search
 from rla._engine.settings import Settings
 from rla._engine.space import SOUND, Space
-from rla._kernels.pivoted_qr import pivoted_qr
+from rla._kernels.pivoted_qr import column_pivots
 from rla._operators.base import Operator
 from rla._support.common import Array
 
@@ -18,4 +18,4 @@ class _Sketch(Budget):
 def sketched_pivots(A: Operator, k: int, settings: Settings) -> Array:
     """Return k pivots of B in a QB factorisation."""
     goal = (Convergence if settings.until_converged else _Sketch)(A, k, settings, finish=0)
-    return pivoted_qr(search(A, goal).sketch(settings.width(A, k)), k)[0]
+    return column_pivots(search(A, goal).sketch(settings.width(A, k)), k)

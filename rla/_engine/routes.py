@@ -9,7 +9,7 @@ from rla._engine.bidiagonal import Bidiagonal, SubspaceIteration
 from rla._engine.exact import FullSVD
 from rla._engine.goal import Goal
 from rla._engine.gram import GramEigenbasis
-from rla._engine.schemes import SCHEMES
+from rla._engine.schemes import SCHEMES, subspace
 from rla._engine.space import Space
 from rla._engine.squared import SquaredLanczos
 from rla._engine.start import from_a_fold
@@ -17,6 +17,8 @@ from rla._operators.base import Operator
 from rla._operators.dense import for_many_passes
 from rla._operators.structured import written_out
 from rla._support.common import Array, DType
+
+_LEAST_IN_FLOAT16 = 2.0**-24
 
 
 class Route(NamedTuple):
@@ -33,7 +35,7 @@ class Route(NamedTuple):
 
 def routes(A: Operator, goal: Goal) -> list[Route]:
     """Return the shortcuts that are worth trying, coarsest first, and then a safe route."""
-    finest = A.precisions()[-1] if goal.is_a_promise else A.dtype
+    finest = A.precisions()[-1] if goal.converges else A.dtype
     if goal.settings.method != "auto":
         return [Route("bidiagonal" if goal.q is None else "scheme", finest)]
 
@@ -52,48 +54,60 @@ def routes(A: Operator, goal: Goal) -> list[Route]:
     return [Route(way, named[precision]) for way, precision in chosen]
 
 
-# In each way, M is A in the route's precision.
+# In each way, `working` is A in the route's precision.
 
 
-def _lanczos(A: Operator, M: Operator, goal: Goal, known: Array | None) -> Space:
+def _lanczos(A: Operator, working: Operator, goal: Goal, known: Array | None) -> Space:
     if known is None and goal.q:
-        known = from_a_fold(M, goal.block, goal.k, goal.settings)
+        known = from_a_fold(working, goal.block, goal.k, goal.settings)
         goal.is_folded = known is not None
-    M = for_many_passes(M) if costs.is_worth_copying(M.speed, goal.blocks) else M
-    X = written_out(goal.first_block(M, known))
-    return SquaredLanczos(A, M, X, settling=goal.is_a_promise)
+    working = (
+        for_many_passes(working) if costs.is_worth_copying(working.speed, goal.blocks) else working
+    )
+    X = written_out(goal.first_block(working, known))
+    return SquaredLanczos(A, working, X, converging=goal.converges)
 
 
-def _lanczos_on_gram(A: Operator, M: Operator, goal: Goal, known: Array | None) -> Space:
-    X = written_out(goal.first_block(M, known))
-    return SquaredLanczos(A, M, X, _gram_matrix(A, M), settling=goal.is_a_promise)
+def _lanczos_on_gram(A: Operator, working: Operator, goal: Goal, known: Array | None) -> Space:
+    X = written_out(goal.first_block(working, known))
+    return SquaredLanczos(A, working, X, _gram_matrix(A, working), converging=goal.converges)
 
 
-def _gram(A: Operator, M: Operator, goal: Goal, known: Array | None) -> Space:
-    return GramEigenbasis(A, _gram_matrix(A, M), M.dtype)
+def _gram(A: Operator, working: Operator, goal: Goal, known: Array | None) -> Space:
+    return GramEigenbasis(A, _gram_matrix(A, working), working.dtype)
 
 
-def _gram_matrix(A: Operator, M: Operator) -> Array:
+def _gram_matrix(A: Operator, working: Operator) -> Array:
     known, eps = A.known_gram, A.backend.eps
-    return known.matrix if known and eps(known.dtype) <= eps(M.dtype) else M.gram()
+    return known.matrix if known and eps(known.dtype) <= eps(working.dtype) else working.gram()
 
 
-def _bidiagonal(A: Operator, M: Operator, goal: Goal, known: Array | None) -> Space:
+def _bidiagonal(A: Operator, working: Operator, goal: Goal, known: Array | None) -> Space:
     kind = Bidiagonal if goal.settings.keeps_blocks else SubspaceIteration
-    return kind(M, goal.first_block(M, known), goal.k)
+    return kind(working, goal.first_block(working, known), goal.k)
 
 
-def _scheme(A: Operator, M: Operator, goal: Goal, known: Array | None) -> Space:
+def _scheme(A: Operator, working: Operator, goal: Goal, known: Array | None) -> Space:
     """The paper's algorithm: q iterations of a power scheme, and then QB."""
-    M = for_many_passes(M) if costs.is_worth_copying(M.speed, 2) else M
-    X = SCHEMES[goal.settings.method](M, goal.first_block(M, known), goal.settings.q)
-    space = Bidiagonal(M, X, goal.k)
-    space.is_complete, space.is_lowered = True, A.backend.eps(M.dtype) > A.backend.eps(A.dtype)
+    working = for_many_passes(working) if costs.is_worth_copying(working.speed, 2) else working
+    X = SCHEMES[goal.settings.method](working, goal.first_block(working, known), goal.settings.q)
+    space, eps = Bidiagonal(working, X, goal.k), A.backend.eps(working.dtype)
+    space.is_complete, space.single_eps = True, eps if eps > A.backend.eps(A.dtype) else 0.0
     return space
 
 
-def _svd(A: Operator, M: Operator, goal: Goal, known: Array | None) -> Space:
-    return FullSVD(M, most_wanted=2 * goal.k > min(A.shape) and goal.q is not None)
+def _scheme_in_half(A: Operator, working: Operator, goal: Goal, known: Array | None) -> Space:
+    """The same, with the iterations on the entries as they are stored."""
+    X = written_out(goal.first_block(working, known))
+    space = Bidiagonal(working, subspace(A.in_half(), X, goal.settings.q), goal.k)
+    # Small entries of an image are spaced more coarsely, for their size, in float16.
+    entries = space.values[..., goal.k - 1].min() / max(A.shape) ** 0.5
+    space.is_complete, space.half_eps = True, max(A.stored_eps, _LEAST_IN_FLOAT16 / entries)
+    return space
+
+
+def _svd(A: Operator, working: Operator, goal: Goal, known: Array | None) -> Space:
+    return FullSVD(working, most_wanted=2 * goal.k > min(A.shape) and goal.q is not None)
 
 
 _WAYS: dict[costs.Way, Callable[[Operator, Operator, Goal, Array | None], Space]] = {
@@ -102,5 +116,6 @@ _WAYS: dict[costs.Way, Callable[[Operator, Operator, Goal, Array | None], Space]
     "gram": _gram,
     "bidiagonal": _bidiagonal,
     "scheme": _scheme,
+    "scheme in half": _scheme_in_half,
     "svd": _svd,
 }

@@ -14,6 +14,9 @@ def search(A: Operator, goal: Goal) -> Space:
 
     Routes come cheapest first. Where rounding spoils one, the next starts from the vectors
     that it did get right, and the last is right on any input.
+
+    Starting a route makes the first products. The usual one, `routes._lanczos`, builds a
+    `SquaredLanczos`, each step of which is one call of the operator's `gram_times`.
     """
     *shortcuts, safe = routes(A, goal)
     known = goal.settings.init

@@ -11,11 +11,14 @@ from rla._support import checks
 from rla._support.common import Array
 
 METHODS = ("auto", "subspace", "krylov", "lu", "power")
+# A gradient divides by the gaps between values, so its factors converge to this residual.
+_FOR_GRADIENTS = 1e-5
 
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
     p: int
+    #: With `until_converged`, only the iterations that a widened sketch gets under `tol`.
     q: int
     until_converged: bool
     method: str
@@ -44,9 +47,9 @@ class Settings:
         if isinstance(q, str) and not until_converged:
             raise ValueError(f"q must be an integer of at least 0, or 'auto', but got q={q!r}.")
         q = 2 if until_converged else checks.integer("q", q, 0, why=", or 'auto'")
-        return cls(
-            p, q, until_converged, method, sdist, Random(rng, A.backend), start_vectors(A, init)
-        )
+        random, start = Random(rng, A.backend), start_vectors(A, init)
+        residual = math.inf if A.tracked is None else _FOR_GRADIENTS
+        return cls(p, q, until_converged, method, sdist, random, start, residual)
 
     @property
     def keeps_blocks(self) -> bool:

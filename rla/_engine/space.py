@@ -31,14 +31,20 @@ class Space(abc.ABC):
     is_complete = False
     #: The triplets come from a last product, and satisfy ``A V = U S``. Otherwise they come
     #: from the space itself, and satisfy ``Aᴴ U = V S``.
-    projects = True
+    ends_with_product = True
     #: The values are eigenvalues, which may be negative.
     is_signed = False
+    #: The spacing of half precision, if its directions were chosen in that.
+    half_eps = 0.0
 
     @property
     @abc.abstractmethod
     def values(self) -> np.ndarray:
         """The singular values of the approximation."""
+
+    def values_beside(self, count: int) -> Array:
+        """Return the leading values on A's device. A space that has them there saves a transfer."""
+        return self.A.backend.from_host(self.values[..., :count])
 
     @property
     def residuals(self) -> np.ndarray:

@@ -45,10 +45,16 @@ class SquaredLanczos(Lanczos):
     """
 
     def __init__(
-        self, A: Operator, M: Operator, X: Array, G: Array | None = None, *, settling: bool = False
+        self,
+        A: Operator,
+        M: Operator,
+        X: Array,
+        G: Array | None = None,
+        *,
+        converging: bool = False,
     ) -> None:
-        """M is A in the precision to work in. A `settling` space is run to convergence."""
-        self._M, self._G, self._settling = M, G, settling
+        """M is A in the precision to work in. A `converging` space is run to convergence."""
+        self._M, self._G, self._converging = M, G, converging
         self._H = None if G is None else Dense(A.backend.cast(G, M.dtype))
         times = M.gram_times if self._H is None else self._H.times
         most = costs.widest_squared_space(A.speed)
@@ -63,7 +69,11 @@ class SquaredLanczos(Lanczos):
         if 2 * X.shape[-1] > self.most:
             return self._solved()
         return SquaredLanczos(
-            self.A, self._M, self.A.backend.cast(X, self.dtype), self._G, settling=self._settling
+            self.A,
+            self._M,
+            self.A.backend.cast(X, self.dtype),
+            self._G,
+            converging=self._converging,
         )
 
     def _solved(self) -> Space:
@@ -110,7 +120,7 @@ class SquaredLanczos(Lanczos):
     def _pairs(self) -> _Pairs:
         """Each vector is ``AᴴA X c / σ²`` for some c."""
         K, unit = self._projection()
-        if self._settling:  # Ritz vectors are then as good as Nyström's, and cost half as much.
+        if self._converging:  # Ritz vectors are then as good as Nyström's, and cost half as much.
             S, C = gram_eigenpairs(compression(K))
             coordinates = np.concat(
                 [C, K[..., self.width :, :] @ C / or_one(S)[..., None, :] ** 2], -2

@@ -8,6 +8,7 @@ import array_api_compat as compat
 import numpy as np
 
 from rla._inputs.frames import as_frame, frame_values, listed
+from rla._inputs.tensors import refuse_exotic
 from rla._operators.base import Operator
 from rla._operators.dask import DaskMatrix
 from rla._operators.dense import Dense
@@ -41,6 +42,8 @@ def as_operator(
         if np.ma.is_masked(data):
             raise ValueError(f"{name} has masked entries, which count as missing. {_FILL_REMEDY}")
         data = data.data
+    if compat.is_torch_array(data):
+        refuse_exotic(data, name)
     kind = _operator_class(data)
     if kind is Dense and (isinstance(data, np.ndarray) or not _is_array(data)):
         data = _as_numpy(data, name)

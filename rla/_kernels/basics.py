@@ -54,7 +54,7 @@ def in_double(X: Array) -> Array:
 
 def or_one(size: Array) -> Array:
     """Return non-negative sizes with 1 in place of 0, to divide by."""
-    return backend_of(size).xp.where(size == 0, 1.0, size)
+    return backend_of(size).replaced(size, size == 0, 1.0)
 
 
 def squarable(backend: Backend, dtype: DType) -> tuple[float, float]:

@@ -6,12 +6,10 @@ Unless it is `checked`, a round reads nothing from the device, and marks a failu
 import math
 
 from rla._kernels.basics import combine, cross, identity_like, long_gram
-from rla._kernels.qr import extend_basis, qr
+from rla._kernels.qr import extend_basis, qr, shifted_passes
 from rla._support.common import Array
 from rla.backends import backend_of
 
-# The shift that keeps a singular Gram matrix positive definite, in roundings per column.
-_SHIFT = 8
 # One pass makes a block orthonormal if its Gram matrix is this close to the identity.
 _NEARLY = 0.5
 
@@ -23,24 +21,26 @@ def first_round(basis: Array, Y: Array, *, checked: bool) -> tuple[Array, Array,
 
 
 def rough_qr(Y: Array, *, checked: bool) -> tuple[Array, Array]:
-    backend, Q, R = backend_of(Y), Y, None
-    precise = backend.double(Y.dtype)
+    backend = backend_of(Y)
     # A Gram matrix in twice the precision of Y has lost nothing, and one pass is enough.
-    if not checked or precise != Y.dtype:
-        for _ in range(1 if precise != Y.dtype else 2):
-            H = backend.gram(Q, precise)
-            shift = _SHIFT * H.shape[-1] * backend.eps(precise)
-            step = backend.cholesky(H + shift * H * identity_like(H))
-            Q, R = backend.divide_upper(Q, step), step if R is None else step @ R
+    widens = backend.double(Y.dtype) != Y.dtype
+    if widens or not checked:
+        Q, R = shifted_passes(Y, 1 if widens else 2)
         if not checked or backend.all_finite(R):
             return Q, backend.cast(R, Y.dtype)
     return qr(Y, loose=True)
 
 
 def second_round(basis: Array, Y: Array, *, checked: bool) -> tuple[Array, Array, Array]:
-    """Return (C, Q, R) with ``Y = basis C + Q R`` and Q orthonormal, for Y that nearly is."""
+    """Return (C, Q, R) with ``Y = basis C + Q R`` and Q orthonormal, for Y that nearly is.
+
+    Unless it is `checked`, the caller must see that R `is_near_identity`.
+    """
     C = cross(basis, Y)
     rest = Y - combine(basis, C)
+    if not checked:
+        R = backend_of(Y).cholesky(long_gram(rest))
+        return C, backend_of(Y).divide_upper(rest, R), R
     if (found := _one_pass(rest, checked)) is not None:
         return C, *found
     Q = extend_basis(basis, Y)
@@ -59,8 +59,13 @@ def orthonormal(Y: Array, *, checked: bool) -> Array:
 
 def _one_pass(Y: Array, checked: bool) -> tuple[Array, Array] | None:
     backend, H = backend_of(Y), long_gram(Y)
-    near = backend.energy(H - identity_like(H)) <= _NEARLY**2
-    if checked and not near:
+    far = ~(backend.energy(H - identity_like(H)) <= _NEARLY**2)
+    if checked and far:
         return None
-    R = backend.cholesky(H if checked else backend.xp.where(near, H, math.nan))
+    R = backend.cholesky(H if checked else backend.replaced(H, far, math.nan))
     return backend.divide_upper(Y, R), R
+
+
+def is_near_identity(R: Array) -> bool:
+    """Tell whether one pass with this Cholesky factor was enough."""
+    return bool(backend_of(R).energy(cross(R, R) - identity_like(R)) <= _NEARLY**2)

@@ -6,6 +6,17 @@ from rla._kernels.basics import adjoint, cross, or_one
 from rla._support.common import Array
 from rla.backends import backend_of
 
+# A device takes dozens of launches for each pivot. The host is faster up to this many entries.
+_MOST_ON_HOST = 2**20
+
+
+def column_pivots(B: Array, k: int) -> Array:
+    """Return the first k pivots of B."""
+    backend = backend_of(B)
+    if math.prod(B.shape) > _MOST_ON_HOST:
+        return pivoted_qr(B, k)[0]
+    return backend.from_host(pivoted_qr(backend.to_host(B), k)[0])
+
 
 def pivoted_qr(B: Array, k: int) -> tuple[Array, Array]:
     """Return k distinct pivots and the first k rows of R, in B's own column order.

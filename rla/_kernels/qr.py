@@ -7,6 +7,8 @@ the condition number, so each pass predicts its own error before it is applied.
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from rla._kernels.basics import (
     combine,
     cross,
@@ -18,7 +20,7 @@ from rla._kernels.basics import (
     squarable,
 )
 from rla._support.common import Array
-from rla.backends import backend_of
+from rla.backends import NUMPY, backend_of
 
 # Rows times squared columns up to which Householder beats the calls that Cholesky-QR takes.
 _SMALL_BLOCK = 2**17
@@ -43,30 +45,25 @@ class _Pass(NamedTuple):
 
     R: Array
     inverse: Array
-    #: The Cholesky factor and its inverse for Y with columns of unit length, and those lengths.
-    unit_R: Array
-    unit_inverse: Array
-    lengths: Array
+    #: The squared length of each column of Y.
+    energies: Array
 
 
 def _cholesky_pass(Y: Array, *, shifted: bool = False, double: bool = True) -> _Pass:
     backend = backend_of(Y)
     H = backend.gram(Y, backend.double(Y.dtype) if double else Y.dtype)
     small = backend_of(H)
-    xp = small.xp
-    lengths = xp.sqrt(xp.abs(diagonal(H)))[..., None, :]
-    units = xp.where(lengths > squarable(backend, Y.dtype)[0], lengths, 1.0)
-    H = H / (units * units.mT)
-    if shifted:
-        # The usual rounding of H is tried first, and its worst case where that fails.
-        shift = H.shape[-1] * small.eps(H.dtype) * identity_like(H)
-        R = small.cholesky(H + _SHIFT * shift)
-        failed = xp.any(xp.isnan(R), axis=(-2, -1), keepdims=True)
-        R = xp.where(failed, small.cholesky(H + _SHIFT * Y.shape[-2] * shift), R)
-    else:
+    if not shifted:
         R = small.cholesky(H)
-    inverse = small.invert_upper(R)
-    return _Pass(R * units, inverse / units.mT, R, inverse, lengths)
+        return _Pass(R, small.invert_upper(R), diagonal(H))
+    # The usual rounding of H is tried first, and its worst case where that fails.
+    xp, sizes = small.xp, small.xp.abs(H)
+    sizes = xp.where(sizes > squarable(backend, Y.dtype)[0] ** 2, sizes, 1.0)
+    shift = _SHIFT * H.shape[-1] * small.eps(H.dtype) * identity_like(H) * sizes
+    R = small.cholesky(H + shift)
+    failed = xp.any(xp.isnan(R), axis=(-2, -1), keepdims=True)
+    R = xp.where(failed, small.cholesky(H + Y.shape[-2] * shift), R)
+    return _Pass(R, small.invert_upper(R), diagonal(H))
 
 
 def _loss(Y: Array, step: _Pass, drift_limit: float) -> float:
@@ -75,17 +72,29 @@ def _loss(Y: Array, step: _Pass, drift_limit: float) -> float:
     It is inf if the pass is of no use, and NaN if Y may not even be finite.
     """
     small = backend_of(step.R)
-    xp, (smallest, largest) = small.xp, squarable(small, Y.dtype)
-    growth = small.column_energy(step.unit_inverse)
-    condition_squared = xp.sum(growth - 1, axis=-1) + 1
-    drift_squared = xp.mean(growth * small.column_energy(step.unit_R.mT), axis=-1)
-    figures = condition_squared, drift_squared, step.lengths, -step.lengths
-    worst, drift, longest, shortest = small.to_host(xp.stack([xp.max(x) for x in figures])).tolist()
-    if not longest < math.inf:
+    R, inverse, energies = small.all_to_host(step)
+    lengths, (smallest, largest) = np.sqrt(np.abs(energies)), squarable(small, Y.dtype)
+    if not lengths.max() < math.inf:
         return math.nan
-    if not (drift <= drift_limit**2 and smallest < -shortest and longest < largest):
+    # Both figures are those of Y with columns of unit length.
+    growth = NUMPY.column_energy(inverse * lengths[..., None])
+    worst = float(np.max(np.sum(growth - 1, axis=-1) + 1))
+    drift = np.max(np.mean(growth * NUMPY.column_energy(R.mT / lengths[..., None]), axis=-1))
+    if not (drift <= drift_limit**2 and smallest < lengths.min() and lengths.max() < largest):
         return math.inf
     return small.eps(step.R.dtype) * worst + small.eps(Y.dtype) * math.sqrt(abs(worst))
+
+
+def shifted_passes(Y: Array, count: int, roundings: float = _SHIFT) -> tuple[Array, Array]:
+    """Return Q and R from passes that never wait. Columns beyond Y's rank come back short."""
+    backend, Q, R = backend_of(Y), Y, None
+    precise = backend.double(Y.dtype)
+    shift = roundings * Y.shape[-1] * backend.eps(precise)
+    least = (backend.eps(Y.dtype) * squarable(backend, Y.dtype)[0]) ** 2
+    for _ in range(count):
+        step = backend.cholesky(backend.scale_diagonal(backend.gram(Q, precise), 1 + shift, least))
+        Q, R = backend.divide_upper(Q, step), step if R is None else step @ R
+    return Q, R
 
 
 def _goal(Y: Array, loose: bool) -> float:
@@ -158,6 +167,8 @@ def recondition(Y: Array) -> Array:
     backend = backend_of(Y)
     if backend.can_peek:
         return qr(Y, loose=True)[0]
+    if backend.double(Y.dtype) != Y.dtype:  # The shift then covers even the worst rounding.
+        return shifted_passes(Y, 1, _SHIFT + Y.shape[-2] / _SHIFT)[0]
     Y = Y / or_one(backend.peak(Y))
     for _ in range(2 if backend.has_double else 3):
         Y = combine(Y, _cholesky_pass(Y, shifted=True).inverse)

@@ -32,12 +32,8 @@ VERY_TALL = 4
 _ORDINARY = (2.0**-20, 2.0**20)
 
 
-def are_ordinary(magnitudes: Array) -> Array:
-    return (magnitudes >= _ORDINARY[0]) & (magnitudes <= _ORDINARY[1])
-
-
 def is_ordinary(magnitudes: np.ndarray) -> bool:
-    return bool(are_ordinary(magnitudes).all())
+    return bool(((magnitudes >= _ORDINARY[0]) & (magnitudes <= _ORDINARY[1])).all())
 
 
 class Operator:
@@ -53,6 +49,8 @@ class Operator:
     has_free_tiles = True
     #: Several threads can each take a `Share` of the tiles.
     can_share_tiles = True
+    #: It is stored in half precision, which `in_half` multiplies faster.
+    has_half_products = False
     #: Adding rows up costs one pass over memory, and much less than a product.
     can_fold = False
     #: Tall factors live on a cluster.
@@ -196,6 +194,7 @@ class Operator:
             by_rows=not (self.out_of_core and self.prefers_adjoint),
             can_share=self.can_share_tiles and self.kind != "implicit",
             can_fold=self.can_fold,
+            has_half=self.has_half_products,
             svd_by_tiles=self.svd_goes_by_tiles,
             pairs=self.pairs_of_entries,
         )
@@ -241,7 +240,8 @@ class Operator:
 
     def lines_per_tile(self, length: int, size: int) -> int:
         """Return how many rows or columns of this length make a tile."""
-        wanted = self.backend.tile_bytes(max(int(min(size, self.stored_bytes / 8)), SMALL_TILE))
+        room = self.stored_bytes / 8
+        wanted = self.backend.tile_bytes(max(int(min(size, room)), SMALL_TILE), room)
         line = length * math.prod(self.batch) * self.backend.itemsize(self.dtype)
         return max(wanted // line, 1)
 
@@ -328,6 +328,10 @@ class Operator:
         """Return the matrix with products in one of its `precisions`. Dense data is not copied."""
         return self
 
+    def in_half(self) -> "Operator":
+        """Return the matrix with products rounded to its stored precision, if it has such."""
+        raise NotImplementedError
+
     def magnitude(self) -> np.ndarray:
         """Return the order of the largest entries, with shape (..., 1, 1), on the host."""
         return np.ones((1, 1))
@@ -360,7 +364,8 @@ class Adjoint(Operator):
         self.base, self.is_ready, self.has_free_tiles = base, base.is_ready, base.has_free_tiles
         self.kind, self.stored_bytes = base.kind, base.stored_bytes
         self.out_of_core, self.can_fold = base.out_of_core, base.can_fold
-        self.can_share_tiles = base.can_share_tiles
+        self.can_share_tiles, self.has_half_products = base.can_share_tiles, base.has_half_products
+        self.stored_eps = base.stored_eps
 
     @property
     def H(self) -> Operator:
@@ -403,6 +408,9 @@ class Adjoint(Operator):
 
     def in_precision(self, dtype: DType) -> Operator:
         return self.base.in_precision(dtype).H
+
+    def in_half(self) -> Operator:
+        return self.base.in_half().H
 
     def balanced(self) -> tuple[Operator, Array | None]:
         base, unit = self.base.balanced()

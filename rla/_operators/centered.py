@@ -65,6 +65,7 @@ class Centered(Operator):
             weights = backend.xp.where(backend.xp.any(self._units, axis=1), 0.0, weights)
         self._weights = backend.cast(weights.mT, backend.real(self.dtype))
         self._offsets = backend.cast(center * weights, self.dtype)
+        self._ones = backend.ones((1, self.shape[0]), self.dtype)
 
     def times(self, X: Array) -> Array:
         Y = self.base @ (X * self._weights)
@@ -75,7 +76,7 @@ class Centered(Operator):
 
     def adjoint_times(self, Y: Array) -> Array:
         backend = self.backend
-        sums = backend.ones((1, self.shape[0]), self.dtype) @ Y
+        sums = self._ones @ Y
         Z = self.base.H @ Y * self._weights - adjoint(self._offsets) * sums
         if self._heavy is not None:
             Z += backend.cast(self._units, self.dtype) @ backend.cross(self._block, Y)

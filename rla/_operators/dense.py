@@ -6,7 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rla._operators.base import Adjoint, Operator, are_ordinary, is_ordinary
+from rla._operators.base import Adjoint, Operator, is_ordinary
+from rla._operators.moments import Moments
 from rla._operators.tiles import EVERYTHING, LARGE_TILE, SMALL_TILE, WHOLE, Share, Tile, spans
 from rla._support.common import Array, DType
 from rla.backends import backend_of
@@ -29,6 +30,7 @@ class Dense(Operator):
         self.array = array
         self.stored_bytes = math.prod(array.shape) * backend.itemsize(array.dtype)
         self.is_ready = array.dtype == dtype and backend.is_packed(array)
+        self.has_half_products = backend.multiplies_in(array.dtype) and backend.is_packed(array)
 
     def times(self, X: Array) -> Array:
         if not self.is_ready:
@@ -83,6 +85,13 @@ class Dense(Operator):
         new.meter = self.meter
         return new
 
+    def in_half(self) -> Operator:
+        return _InHalf(self)
+
+    def moments(self) -> Moments:
+        at_once = self.is_ready and not self.backend.can_peek
+        return (at_once and Moments.at_once(self.array)) or super().moments()
+
     def magnitude(self) -> np.ndarray:
         backend = self.backend
         down, across = (max(side // _SAMPLE_SIDE, 1) for side in self.shape)
@@ -96,6 +105,24 @@ class Dense(Operator):
 
     def divided(self, unit: np.ndarray) -> Operator:
         return Rescaled(self, None, self.backend.from_host(unit), self.dtype)
+
+
+class _InHalf(Operator):
+    """A half-precision array that is multiplied as it lies. Both sides of a product are rounded."""
+
+    def __init__(self, base: Dense) -> None:
+        super().__init__(base.array.shape, base.dtype, base.backend)
+        self._array, self.meter = base.array, base.meter
+
+    def _product(self, array: Array, X: Array) -> Array:
+        self.meter(1)
+        return self.backend.cast(array @ self.backend.cast(X, array.dtype), self.dtype)
+
+    def times(self, X: Array) -> Array:
+        return self._product(self._array, X)
+
+    def adjoint_times(self, Y: Array) -> Array:
+        return self._product(self._array.mT, Y)
 
 
 def for_many_passes(A: Operator) -> Operator:
@@ -147,13 +174,13 @@ class Rescaled(Operator):
 
         Working so is several times faster than going through double precision, and as exact.
         """
-        backend, xp = self.backend, self.backend.xp
-        if self.center is None or not backend.surely(are_ordinary(self.scale)):
+        backend, surely = self.backend, self.backend.surely
+        if self.center is None or not is_ordinary(backend.to_host(self.scale)):
             return None
         leading = backend.cast(self.center, self.base.dtype)
         rest = backend.cast(self.center - leading, self.dtype)
         scale = backend.cast(self.scale, backend.real(self.dtype))
-        return leading, None if xp.all(rest == 0) else rest, None if xp.all(scale == 1) else scale
+        return leading, None if surely(rest == 0) else rest, None if surely(scale == 1) else scale
 
     def _rescale(self, block: Array, columns: slice) -> Array:
         if self._shortcut is None or self.dtype not in (

@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from rla._kernels.basics import column_norms, or_one, squarable
 from rla._support.common import Array
 from rla.backends import backend_of
@@ -39,6 +41,26 @@ class Moments(NamedTuple):
     @classmethod
     def of(cls, block: Array) -> "Moments":
         return cls.about(*shifted(block))
+
+    @classmethod
+    def at_once(cls, block: Array) -> "Moments | None":
+        """Return the moments by a device's own reductions, unless those may have lost digits."""
+        backend, m = backend_of(block), block.shape[0]
+        if backend.is_complex(block.dtype):
+            return None
+        both = backend.cast(
+            backend.xp.stack(backend.mean_and_variance(block)), backend.double(block.dtype)
+        )
+        (mean, variance), (smallest, largest) = (
+            np.abs(backend.to_host(both)),
+            squarable(backend, block.dtype),
+        )
+        spread = np.sqrt(variance)
+        size = mean + spread
+        sound = (spread == 0) | (mean <= MAX_OFFSET**2 * spread)
+        if not np.all(sound & (size * m**0.5 < largest) & ((size == 0) | (size > smallest))):
+            return None
+        return cls(m, both[0, :], backend.xp.sqrt(m * both[1, :]))
 
     @classmethod
     def about(cls, origin: Array, rest: Array) -> "Moments":

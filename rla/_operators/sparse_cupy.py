@@ -1,11 +1,12 @@
 """CuPy's sparse matrices."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
 import cupy
 
-from rla._operators.sparse import Sparse
+from rla._operators.sparse import LONGEST_SUM, Sparse
 from rla._support.common import Array
 from rla.backends import backend_of
 
@@ -22,13 +23,27 @@ class CuPySparse(Sparse):
         self.values = self._matrix.data
         self.stored_bytes = self.values.nbytes + self._matrix.indices.nbytes
 
+    @functools.cached_property
+    def _forward(self) -> Any:
+        return self._for_products(self._matrix)
+
+    @functools.cached_property
+    def _transposed(self) -> Any:
+        # A transposed product would add its terms in whatever order the threads arrive.
+        return self._for_products(self._matrix.T.tocsr())
+
+    def _for_products(self, matrix: Any) -> Any:
+        is_long = matrix.nnz > LONGEST_SUM and int(cupy.diff(matrix.indptr).max()) > LONGEST_SUM
+        return matrix.astype(self.backend.double(self.dtype)) if is_long else matrix
+
     def times(self, X: Array) -> Array:
         self.meter(1)
-        return self._matrix @ X
+        return self.backend.cast(self._forward @ X, self.dtype)
 
     def adjoint_times(self, Y: Array) -> Array:
         self.meter(1)
-        return self.backend.conj(self._matrix.T @ self.backend.conj(Y))
+        conj = self.backend.conj
+        return self.backend.cast(conj(self._transposed @ conj(Y)), self.dtype)
 
     def to_dense(self) -> Array:
         # Unit vectors would spread a NaN, which may mark a missing entry, along its row.

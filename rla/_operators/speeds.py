@@ -49,6 +49,7 @@ class Speed(NamedTuple):
     by_rows: bool
     can_share: bool
     can_fold: bool
+    has_half: bool
     #: A direct SVD can do without the whole matrix in dense form.
     svd_by_tiles: bool
     pairs: float

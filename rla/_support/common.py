@@ -40,6 +40,12 @@ def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def type_name(value: Any) -> str:
+    """Return the name of a value's type with its module, since many libraries share names."""
+    kind = type(value)
+    return kind.__name__ if kind.__module__ == "builtins" else f"{kind.__module__}.{kind.__name__}"
+
+
 def missing_extra(module: str, package: str, extra: str) -> ImportError:
     """Return the error for an optional part whose dependency is not installed."""
     return ImportError(

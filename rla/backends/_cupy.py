@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -14,9 +15,26 @@ import numpy as np
 from rla._support.common import Array, DType
 from rla.backends._numpy import NUMPY
 from rla.backends._portable import Backend
+from rla.backends._switch import HeldSetting, Restore
 
 # A Cholesky factor that succeeded rebuilds its matrix to this many roundings per column.
 _ROUNDINGS = 4
+
+# Seeding a generator's thousands of states takes longer than a decomposition.
+_UNSEEDED = threading.local()
+
+
+def _turn_tf32_off() -> Restore | None:
+    """With ``CUPY_TF32=1``, float32 products keep only 10 bits."""
+    kinds = cupy._core._routines_linalg
+    before = cupy._core.get_compute_type(np.float32)
+    if before in (kinds.COMPUTE_TYPE_DEFAULT, kinds.COMPUTE_TYPE_PEDANTIC, kinds.COMPUTE_TYPE_FP32):
+        return None
+    cupy._core.set_compute_type(np.float32, kinds.COMPUTE_TYPE_DEFAULT)
+    return lambda: cupy._core.set_compute_type(np.float32, before)
+
+
+_FULL_PRECISION = HeldSetting(_turn_tf32_off)
 
 
 class CuPyBackend(Backend):
@@ -27,7 +45,7 @@ class CuPyBackend(Backend):
     def scope(self) -> Iterator[None]:
         # CuPy allocates on the current device, whatever `device=` says. Asking it to report
         # a failed factorisation would wait for the device, and fail a whole batch.
-        with super().scope(), self.device, cupyx.errstate(linalg="ignore"):
+        with super().scope(), self.device, cupyx.errstate(linalg="ignore"), _FULL_PRECISION:
             yield
 
     def working_dtype(self, dtype: DType) -> DType:
@@ -40,14 +58,21 @@ class CuPyBackend(Backend):
         return np.asarray(cupy.asnumpy(x))
 
     def is_packed(self, x: Array) -> bool:
-        return bool(x.flags.c_contiguous or x.flags.f_contiguous)
+        return bool(x.flags.c_contiguous or x.mT.flags.c_contiguous)
+
+    def matmul(self, A: Array, X: Array) -> Array:
+        # A batch is copied unless it is in C order.
+        return (X.mT @ A.mT).mT if A.ndim > 2 and not A.flags.c_contiguous else A @ X
 
     def memory(self) -> float:
         return float(self.device.mem_info[1])
 
     def native_sampler(self, rng: Any) -> Callable[[str, tuple[int, ...]], Array] | None:
         if rng is None:
-            rng = cupy.random.default_rng()
+            generators = vars(_UNSEEDED)
+            if (name := str(self.device)) not in generators:
+                generators[name] = cupy.random.default_rng()
+            rng = generators[name]
         if not isinstance(rng, cupy.random.Generator):
             return None
         return lambda kind, shape: (rng.standard_normal if kind == "normal" else rng.random)(shape)

@@ -16,7 +16,7 @@ from rla._support.common import Array, DType, TooLargeError
 # Asking for the machine's memory costs a system call, so small requests skip it.
 _ALWAYS_FITS = 2**28
 # On a device a tile only bounds memory.
-_DEVICE_TILE = 2**26
+_DEVICE_TILES = (2**23, 2**26)
 # What it costs to stop and look at small results, in operations of a large product. On the
 # host that is the interpreter's time; a device, which is far faster, also stands idle.
 _HOST_LATENCY = 3e7
@@ -61,9 +61,10 @@ class Backend:
         """Tell whether all flags are true, or say no if finding out would wait for the device."""
         return self.can_peek and bool(self.xp.all(flags))
 
-    def tile_bytes(self, in_cache: int) -> int:
-        """Return the size of a tile, given the size that suits a CPU's cache."""
-        return in_cache if self.on_host else _DEVICE_TILE
+    def tile_bytes(self, in_cache: int, room: float = math.inf) -> int:
+        """Return the size of a tile, given the size that suits a CPU's cache and what fits."""
+        least, most = _DEVICE_TILES
+        return in_cache if self.on_host else int(max(min(room, most), least))
 
     def own_threads(self) -> int:
         """Return how many threads of ours should share out tiles. Most libraries have their own."""
@@ -99,6 +100,10 @@ class Backend:
 
     def eps(self, dtype: DType) -> float:
         return 2.0**-23 if dtype == self.single(dtype) else 2.0**-52
+
+    def multiplies_in(self, dtype: DType) -> bool:
+        """Tell whether this is a half precision that the hardware has fast products for."""
+        return False
 
     def itemsize(self, dtype: DType) -> int:
         xp = self.xp
@@ -259,6 +264,19 @@ class Backend:
     def all_finite(self, x: Array) -> bool:
         return bool(self.xp.all(self.xp.isfinite(x)))
 
+    def replaced(self, x: Array, where: Array, value: float) -> Array:
+        """Return `x` with a number in some places."""
+        return self.xp.where(where, value, x)
+
+    def scale_diagonal(self, H: Array, factor: float, added: float) -> Array:
+        """Return H with its diagonal multiplied and then added to, in place if possible."""
+        identity = self.xp.eye(H.shape[-1], dtype=H.dtype, device=self.device)
+        return H + identity * ((factor - 1) * H + added)
+
+    def mean_and_variance(self, x: Array) -> tuple[Array, Array]:
+        """Return those of each real column, in its own precision and with no copy."""
+        return self.xp.mean(x, axis=0), self.xp.var(x, axis=0)
+
     def clamp(self, x: Array, limit: float) -> Array:
         """Return `x` with each magnitude cut to at most `limit`."""
         xp = self.xp
@@ -342,7 +360,7 @@ class Backend:
         return x
 
     def with_svd_gradient(
-        self, A: Array, U: Array, S: Array, V: Array
+        self, A: Array, U: Array, S: Array, V: Array, converged: bool
     ) -> tuple[Array, Array, Array]:
         """Return singular triplets of A as differentiable functions of A."""
         return U, S, V

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -14,43 +13,7 @@ from rla._support.common import Array, DType
 from rla.backends._numpy import has_blas_strides
 from rla.backends._portable import Backend
 from rla.backends._threads import spinning_blas_parked
-
-
-class _FullPrecisionProducts:
-    """Turns TF32 and bfloat16 products off while any call is running, then back on.
-
-    They keep 10 bits or fewer under the name float32. The switch is global to the
-    process, hence the count of calls.
-    """
-
-    def __init__(self, switch: Any) -> None:
-        self._switch = switch
-        self._lock = threading.Lock()
-        self._calls = 0
-        self._saved: str | None = None
-
-    def __enter__(self) -> None:
-        with self._lock:
-            self._calls += 1
-            if self._switch.fp32_precision not in ("none", "ieee"):
-                self._saved, self._switch.fp32_precision = self._switch.fp32_precision, "ieee"
-
-    def __exit__(self, *error: object) -> None:
-        with self._lock:
-            self._calls -= 1
-            if self._calls == 0 and self._saved:
-                # A value inherited from a broader switch goes back to being inherited.
-                self._switch.fp32_precision = "none"
-                if self._switch.fp32_precision != self._saved:
-                    self._switch.fp32_precision = self._saved
-                self._saved = None
-
-
-_FULL_PRECISION = {
-    "cuda": _FullPrecisionProducts(torch.backends.cuda.matmul),
-    "cpu": _FullPrecisionProducts(torch.backends.mkldnn.matmul),  # type: ignore[attr-defined]
-}
-
+from rla.backends._torch_precision import FULL_PRECISION, without_autocast
 
 # With AVX-512, oneDNN makes thin float32 products 1.2 to 1.9 times as fast as the BLAS behind
 # `@`, from this many multiplications. Its one entry that copies no matrix is private to torch.
@@ -90,16 +53,19 @@ class TorchBackend(Backend):
 
     @contextlib.contextmanager
     def scope(self) -> Iterator[None]:
-        kind = self.device.type
-        with contextlib.ExitStack() as stack:
-            stack.enter_context(super().scope())
-            if kind in ("cpu", "cuda", "mps") and torch.is_autocast_enabled(kind):
-                stack.enter_context(torch.autocast(kind, enabled=False))
-            if self.on_host:  # Small factorisations run in NumPy.
-                stack.enter_context(spinning_blas_parked())
-            if kind in _FULL_PRECISION:
-                stack.enter_context(_FULL_PRECISION[kind])
+        # On the host, small factorisations run in NumPy.
+        parked = spinning_blas_parked() if self.on_host else contextlib.nullcontext()
+        with super().scope(), without_autocast(self.device.type), parked, FULL_PRECISION:
             yield
+
+    def multiplies_in(self, dtype: DType) -> bool:
+        if self.device.type == "cuda":
+            oldest = {torch.float16: 7, torch.bfloat16: 8}.get(dtype, math.inf)
+            return torch.cuda.get_device_capability(self.device)[0] >= oldest
+        # Without the instruction, a CPU takes dozens of times as long as in float32.
+        has_instruction = getattr(torch.cpu, "_is_avx512_bf16_supported", bool)
+        usable = self.on_host and _HAS_ONEDNN and torch.backends.mkldnn.enabled
+        return bool(usable and dtype == torch.bfloat16 and has_instruction())
 
     def is_complex(self, dtype: DType) -> bool:
         return bool(dtype.is_complex)
@@ -164,6 +130,20 @@ class TorchBackend(Backend):
         total[..., : rows.shape[-2], :].addcmul_(rows, weights.to(total.dtype))
         return total
 
+    def replaced(self, x: Array, where: Array, value: float) -> Array:
+        return x.masked_fill(where, value)
+
+    def scale_diagonal(self, H: Array, factor: float, added: float) -> Array:
+        diagonal = H.diagonal(0, -2, -1)
+        diagonal.mul_(factor)
+        if added:
+            diagonal.add_(added)
+        return H
+
+    def mean_and_variance(self, x: Array) -> tuple[Array, Array]:
+        variance, mean = torch.var_mean(x, dim=0, correction=0)
+        return mean, variance
+
     def clamp(self, x: Array, limit: float) -> Array:
         return super().clamp(x, limit) if x.is_complex() else x.clamp(-limit, limit)
 
@@ -178,14 +158,17 @@ class TorchBackend(Backend):
     def cholesky(self, H: Array) -> Array:
         # A failure can leave a finite, wrong factor; the status is folded in without a wait.
         L, status = self._factor(torch.linalg.cholesky_ex, H)
-        return self.conj(torch.where(status[..., None, None] == 0, L, math.nan)).mT
+        return self.conj(L.masked_fill_(status[..., None, None] != 0, math.nan)).mT
 
     def invert_upper(self, R: Array) -> Array:
-        identity = torch.eye(R.shape[-1], dtype=R.dtype, device=self.device)
-        return torch.linalg.solve_triangular(R, identity, upper=True)
+        return self.divide_upper(torch.eye(R.shape[-1], dtype=R.dtype, device=self.device), R)
 
     def divide_upper(self, Y: Array, R: Array) -> Array:
-        return torch.linalg.solve_triangular(R.to(Y.dtype), Y, upper=True, left=False)
+        def solve(R: Array, Y: Array) -> Array:
+            return torch.linalg.solve_triangular(R, Y, upper=True, left=False)
+
+        R = R.to(Y.dtype)
+        return self._factor(solve, R, Y) if Y.is_complex() else solve(R, Y)  # MPS takes only real.
 
     def solve(self, H: Array, B: Array) -> Array:
         return self._factor(torch.linalg.solve_ex, H, B)[0]
@@ -229,9 +212,9 @@ class TorchBackend(Backend):
         return x.detach()
 
     def with_svd_gradient(
-        self, A: Array, U: Array, S: Array, V: Array
+        self, A: Array, U: Array, S: Array, V: Array, converged: bool
     ) -> tuple[Array, Array, Array]:
         from rla.backends._torch_gradient import TruncatedSVD
 
-        U, S, V = TruncatedSVD.apply(A.to(U.dtype), U, S, V, self.scope)
+        U, S, V = TruncatedSVD.apply(A.to(U.dtype), U, S, V, self.scope, converged)
         return U, S, V

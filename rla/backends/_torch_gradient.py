@@ -5,7 +5,7 @@ low-rank input. This rule perturbs ``A v = s u`` and ``Aᴴ u = s v`` instead.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
@@ -20,6 +20,12 @@ _EQUAL_WITHIN = 32
 # Conjugate gradients need about sqrt(s / gap) steps; the cap covers gaps down to 0.01%.
 _MAX_STEPS = 500
 _STEPS_PER_CHECK = 4
+# A vector is off by about its residual times the growth of its system's solution, which is taken
+# to be at least the first figure. An error past the second draws a warning.
+_LEAST_GROWTH, _TOO_ROUGH = 5, 0.05
+_GAP_PER_RESIDUAL = 2
+
+Scope = Callable[[], Any]
 
 
 class TruncatedSVD(torch.autograd.Function):
@@ -27,28 +33,64 @@ class TruncatedSVD(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, A: Tensor, U: Tensor, S: Tensor, V: Tensor, scope: Callable[[], Any]
+        ctx: Any, A: Tensor, U: Tensor, S: Tensor, V: Tensor, scope: Scope, converged: bool
     ) -> tuple[Tensor, Tensor, Tensor]:
         ctx.save_for_backward(A, U, S, V)
-        ctx.scope = scope
+        ctx.scope, ctx.converged = scope, converged
         return U.clone(), S.clone(), V.clone()
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, gU: Tensor, gS: Tensor, gV: Tensor) -> tuple[Tensor | None, ...]:
-        A, U, S, V = ctx.saved_tensors
         with ctx.scope():
-            # In units of the largest value, so that no square overflows.
-            unit = _or_one(S[..., :1, None])
-            s = S[..., None, :] / unit
-            # gU and gV may be as large or small as A, whose products with them would not fit.
-            size = _or_one(torch.cat([gU, gV], dim=-2).abs().amax(dim=(-2, -1), keepdim=True))
-            gU, gV, factor = gU / size, gV / size, size / unit
-            core = _within_span(U.mH @ gU, V.mH @ gV, s) * factor + torch.diag_embed(gS)
-            x, y = _beyond_span(A, unit, U, s, V, gU, gV)
-            left = torch.cat([U @ core + x * factor, U], dim=-1)
-            right = torch.cat([V, y * factor], dim=-1)
-            return left @ right.mH, None, None, None, None
+            gA = _Gradient.apply(*ctx.saved_tensors, gU, gS, gV, ctx.converged)
+        return gA, None, None, None, None, None
+
+
+class _Gradient(torch.autograd.Function):
+    """The gradient, as a node of the graph. Outside it, a second derivative would be zero."""
+
+    @staticmethod
+    def forward(
+        ctx: Any,
+        A: Tensor,
+        U: Tensor,
+        S: Tensor,
+        V: Tensor,
+        gU: Tensor,
+        gS: Tensor,
+        gV: Tensor,
+        converged: bool,
+    ) -> Tensor:
+        # In units of the largest value, so that no square overflows.
+        unit = _or_one(S[..., :1, None])
+        s = S[..., None, :] / unit
+        roughness = torch.zeros_like(s) if converged else _residuals(A, unit, U, s, V)
+        # gU and gV may be as large or small as A, whose products with them would not fit.
+        size = _or_one(torch.cat([gU, gV], dim=-2).abs().amax(dim=(-2, -1), keepdim=True))
+        gU, gV, factor = gU / size, gV / size, size / unit
+        core = _within_span(U.mH @ gU, V.mH @ gV, s) * factor + torch.diag_embed(gS)
+        x, y, growth = _beyond_span(A, unit, U, s, V, gU, gV, roughness)
+        if not converged and (roughness * growth.clamp(min=_LEAST_GROWTH)).max() > _TOO_ROUGH:
+            warn(
+                "The factors are too rough for their gradient to be right. Leave q at its "
+                "default, or pass q='auto'."
+            )
+        left = torch.cat([U @ core + x * factor, U], dim=-1)
+        right = torch.cat([V, y * factor], dim=-1)
+        return left @ right.mH
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> NoReturn:
+        raise RuntimeError(
+            "rla cannot differentiate twice, as jvp and hessian do. Use torch.linalg.svd for that."
+        )
+
+
+def _residuals(A: Tensor, unit: Tensor, U: Tensor, s: Tensor, V: Tensor) -> Tensor:
+    """Return how far each triplet is from being one of A, as a share of its value."""
+    misses = torch.cat([A @ V / unit - U * s, A.mH @ U / unit - V * s], dim=-2)
+    lengths = torch.linalg.vector_norm(misses, dim=-2, keepdim=True)
+    return (lengths - _EQUAL_WITHIN * torch.finfo(s.dtype).eps).clamp(min=0) * _reciprocal(s)
 
 
 def _or_one(size: Tensor) -> Tensor:
@@ -66,9 +108,19 @@ def _within_span(UgU: Tensor, VgV: Tensor, s: Tensor) -> Tensor:
 
 
 def _beyond_span(
-    A: Tensor, unit: Tensor, U: Tensor, s: Tensor, V: Tensor, gU: Tensor, gV: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Solve ``s x - E y = gU`` and ``s y - Eᴴ x = gV``, where E is what the SVD left of A."""
+    A: Tensor,
+    unit: Tensor,
+    U: Tensor,
+    s: Tensor,
+    V: Tensor,
+    gU: Tensor,
+    gV: Tensor,
+    roughness: Tensor,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Solve ``s x - E y = gU`` and ``s y - Eᴴ x = gV``, where E is what the SVD left of A.
+
+    Also return how much each solution grew, which is about one over its value's relative gap.
+    """
 
     def outside(basis: Tensor, block: Tensor) -> Tensor:
         return block - basis @ (basis.mH @ block)
@@ -80,14 +132,17 @@ def _beyond_span(
         return outside(V, A.mH @ x / unit)
 
     gU, gV, inverse = outside(U, gU), outside(V, gV), _reciprocal(s)
-    y = _conjugate_gradients(
-        lambda y: y - back(forward(y) * inverse) * inverse, gV + back(gU) * inverse
-    )
-    return (gU + forward(y) * inverse) * inverse, y * inverse
+    b = gV + back(gU) * inverse
+    y = _conjugate_gradients(lambda y: y - back(forward(y) * inverse) * inverse, b, roughness)
+    lengths = [torch.linalg.vector_norm(x, dim=-2, keepdim=True) for x in (y, b)]
+    growth = lengths[0] / _or_one(lengths[1])
+    # Rough factors cannot tell a gap that is smaller than their residual.
+    y = y / (_GAP_PER_RESIDUAL * roughness * growth).clamp(min=1)
+    return (gU + forward(y) * inverse) * inverse, y * inverse, growth
 
 
-def _conjugate_gradients(apply: Callable[[Tensor], Tensor], b: Tensor) -> Tensor:
-    """Solve one system for each column of b. Their eigenvalues are at most 1."""
+def _conjugate_gradients(apply: Callable[[Tensor], Tensor], b: Tensor, least: Tensor) -> Tensor:
+    """Solve one system for each column of b. Eigenvalues are at most 1, and count from `least`."""
 
     def dot(x: Tensor, y: Tensor) -> Tensor:
         return (x.conj() * y).real.sum(dim=-2, keepdim=True)
@@ -104,7 +159,7 @@ def _conjugate_gradients(apply: Callable[[Tensor], Tensor], b: Tensor) -> Tensor
         image = apply(direction)
         curvature = dot(direction, image)
         # No curvature means that a value outside the k equals this one.
-        active = active & (curvature > _EQUAL_WITHIN * eps * dot(direction, direction))
+        active = active & (curvature > (_EQUAL_WITHIN * eps + least) * dot(direction, direction))
         length = torch.where(active, energy / curvature, 0.0)
         solution, residual = solution + length * direction, residual - length * image
         previous, energy = energy, dot(residual, residual)

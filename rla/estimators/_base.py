@@ -1,8 +1,9 @@
 """What the estimators share: input checks, tags and the stored format."""
 
 import contextlib
-from collections.abc import Iterator
-from typing import Any
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
@@ -14,6 +15,23 @@ from rla._kernels.basics import require_finite
 from rla._support.common import Array, check_format
 
 _FORMAT = 2
+
+T = TypeVar("T")
+
+
+def keeping_the_earlier_fit(fit: Callable[..., T]) -> Callable[..., T]:
+    """Undo a fit that fails. Checking the input has already replaced the features' names."""
+
+    @functools.wraps(fit)
+    def guarded(self: BaseEstimator, *arguments: Any, **options: Any) -> T:
+        before = dict(vars(self))
+        try:
+            return fit(self, *arguments, **options)
+        except Exception:
+            self.__dict__ = before
+            raise
+
+    return guarded
 
 
 class Estimator(BaseEstimator):

@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 from rla._decompositions.interpolative import rid
 from rla._support import checks
 from rla.estimators import _parameters
-from rla.estimators._base import Estimator
+from rla.estimators._base import Estimator, keeping_the_earlier_fit
 
 # A deterministic choice among so many entries takes little time.
 _MOST_EXACT = 500**2
@@ -58,6 +58,7 @@ class ColumnSelector(SelectorMixin, Estimator):
         self.tol = tol
         self.random_state = random_state
 
+    @keeping_the_earlier_fit
     def fit(self, X: Any, y: Any = None) -> Self:
         """Choose the features of X. `y` is ignored."""
         X = self._validated(X, reset=True)

@@ -6,13 +6,13 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from rla._decompositions.pca import SHARE_ROUNDINGS, length_for, principal_axes
+from rla._decompositions.pca import principal_axes
 from rla._decompositions.pca_result import above_noise
 from rla._decompositions.small_pca import small_pca
 from rla._decompositions.standardization import Standardization
 from rla._decompositions.streaming import StreamingSVD
 from rla._engine.leading import Left
-from rla._engine.share import fewest_reaching
+from rla._engine.share import Remainder
 from rla._inputs.opening import opened
 from rla._kernels.basics import canonical_signs, require_finite
 from rla._kernels.svd import Triplets
@@ -23,10 +23,12 @@ from rla._support import checks
 from rla._support.common import Array
 from rla.backends import NUMPY
 from rla.estimators import _parameters
-from rla.estimators._base import Projection
+from rla.estimators._base import Projection, keeping_the_earlier_fit
 from rla.estimators._gaussian import Gaussian
 from rla.estimators._minka import likeliest_rank
 
+# What a stream seems to have dropped of a column is rounding, up to this many.
+_ROUNDINGS = 64
 _SOLVERS = ("auto", "full", "covariance_eigh", "arpack", "randomized")
 # The attributes that `partial_fit` leaves to be computed when one is first read.
 _DEFERRED = (
@@ -219,6 +221,7 @@ class PCA(Projection):
             return "mle"
         return _parameters.count_or_share(self.n_components, most, why, least=0)
 
+    @keeping_the_earlier_fit
     def _fit(self, X: Any, scores: bool) -> Array:
         """Fit X, and return its `scores` before whitening if they are wanted."""
         self._check_parameters()
@@ -226,23 +229,22 @@ class PCA(Projection):
         (m, n), solver = X.shape, _parameters.pca_solver(self.svd_solver, X, self.n_components)
         wanted = self._components(min(m, n), f" for n_samples={m} and n_features={n}")
         if self.n_components is None and solver == "arpack":
-            wanted = min(m, n) - 1
+            wanted = max(min(m, n) - 1, 1)
         if wanted == "mle" and m < n:
             raise ValueError(
                 f"n_components='mle' needs n_samples >= n_features, but X has shape {X.shape}. "
                 "Pass an integer, or a share of the variance."
             )
         dtype = NUMPY.working_dtype(X.dtype)
-        k = _to_find(wanted, min(m, n), NUMPY.eps(dtype))
+        k = min(m, n) if isinstance(wanted, str) else wanted or 1
         is_plain = solver == "covariance_eigh" and isinstance(X, np.ndarray)
         if is_plain and (small := small_pca(X)):
             centered, columns, found = small
             if isinstance(k, float):
-                wanted = min(
-                    fewest_reaching(found.S, length_for(k, math.hypot(*found.S), NUMPY.eps(dtype))),
-                    m,
-                    n,
+                remainder = Remainder.after(
+                    k, math.hypot(*found.S), NUMPY.eps(dtype), exceeded=True
                 )
+                wanted = min(remainder.fewest(found.S, are_all=True), m)
             found = found.first(min(m, n)).in_precision(dtype)
             return self._keep(centered, columns, found, wanted, scores)
         with self._explaining_nan(X), opened(X, "X") as M:
@@ -251,7 +253,8 @@ class PCA(Projection):
                 settings = _parameters.settings_for(solver, M, self, self.iterated_power)
             # Once converged to rounding, the scores are a plain product, and need no further SVD.
             left: Left = "scores" if scores and solver == "randomized" else "none"
-            return self._keep(*principal_axes(M, k, True, False, settings, left), wanted, scores)
+            axes = principal_axes(M, k, True, False, settings, left, exceeded=True)
+            return self._keep(*axes, wanted, scores)
 
     def _keep(
         self, X: Operator, columns: Standardization, found: Triplets, wanted: Any, scores: bool
@@ -271,15 +274,20 @@ class PCA(Projection):
     ) -> None:
         m, n = self.n_samples_, len(V)
         divisor, total = max(m - 1, 1), m * float(columns.spread @ columns.spread)
-        variances, energies = S**2 / divisor, S.astype(float) ** 2
+        variances, energies = (S / math.sqrt(divisor)) ** 2, S.astype(float) ** 2
         real = above_noise(S / math.sqrt(divisor), V, columns, m, 0.0)
         k = len(S) if isinstance(wanted, float) else wanted
         if wanted == "mle":
             k = likeliest_rank(np.where(real, variances, 0), m)
-        V, left_out = V[:, :k], float(energies[k:].sum())
-        if len(S) < min(m, n):
-            left_out = max(total - float(energies[:k].sum()), 0.0)
-            if X is not None and left_out < np.finfo(S.dtype).eps ** 0.5 * total:
+        all_V, V, left_out = V, V[:, :k], float(energies[k:].sum())
+        if X is None:
+            # Column by column, so that the rounding of a large one hides nothing of the others.
+            whole = m * columns.spread**2
+            dropped = whole - all_V.astype(float) ** 2 @ energies
+            left_out += float(dropped[dropped > _ROUNDINGS * NUMPY.eps(S.dtype) * whole].sum())
+        elif len(S) < min(m, n):
+            left_out = total - float(energies[:k].sum())
+            if left_out < NUMPY.eps(S.dtype) ** 0.5 * total:  # That has cancelled.
                 left_out = X.distance(X @ V, V) ** 2
         self.components_ = V.T.copy()
         self.explained_variance_ = variances[:k]
@@ -314,8 +322,13 @@ class PCA(Projection):
         # An SVD after every batch would cost more than the stream itself.
         if name not in _DEFERRED or "_stream" not in vars(self):
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-        _, S, Vh = self._stream.result()
-        self._store(S, Vh.T, self._stream._columns(), len(S))
+        stream, edited = (
+            self._stream,
+            {key: vars(self)[key] for key in _DEFERRED if key in vars(self)},
+        )
+        _, S, V = stream._all_pairs()
+        self._store(S, V, stream._columns(), min(stream._k, stream.n_rows))
+        self.__dict__.update(edited)
         return vars(self)[name]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -323,13 +336,3 @@ class PCA(Projection):
         if (whitening := self.__dict__.pop("_whitening", None)) is not None:  # Format 1.
             variances = self.explained_variance_[: len(whitening)]
             self._mere_rounding = variances[whitening[: len(variances)] == 0]
-
-
-def _to_find(wanted: int | float | str, most: int, eps: float) -> int | float:
-    """Return the count or the share to decompose at."""
-    if isinstance(wanted, str):
-        return most
-    if isinstance(wanted, int):
-        return max(wanted, 1)
-    # scikit-learn's share must be exceeded, and `rpca`'s only reached.
-    return wanted + 2 * SHARE_ROUNDINGS * eps

@@ -11,7 +11,7 @@ from rla._operators.tiles import LARGE_TILE
 from rla._support import checks
 from rla._support.common import Array
 from rla.estimators import _parameters
-from rla.estimators._base import Projection
+from rla.estimators._base import Projection, keeping_the_earlier_fit
 from rla.estimators._pca import PCA
 
 
@@ -69,6 +69,7 @@ class RobustPCA(Projection):
         self.tol = tol
         self.random_state = random_state
 
+    @keeping_the_earlier_fit
     def fit(self, X: Any, y: Any = None) -> Self:
         """Split X, in which NaN is missing, and find the components. `y` is ignored."""
         maxiter = checks.integer("max_iter", self.max_iter, 1)

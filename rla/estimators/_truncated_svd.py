@@ -5,7 +5,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from rla._engine.leading import leading_triplets, triplets_reaching
+from rla._engine.leading import leading_triplets, triplets_leaving
+from rla._engine.share import Remainder
 from rla._inputs.opening import opened
 from rla._kernels.basics import canonical_signs, require_finite
 from rla._kernels.svd import Triplets
@@ -14,7 +15,7 @@ from rla._operators.moments import Moments
 from rla._support import checks
 from rla._support.common import Array
 from rla.estimators import _parameters
-from rla.estimators._base import Projection, product
+from rla.estimators._base import Projection, keeping_the_earlier_fit, product
 
 
 class TruncatedSVD(Projection):
@@ -98,6 +99,7 @@ class TruncatedSVD(Projection):
         """Return ``X @ components_``, the dense rows that have the scores X."""
         return self._scores(X) @ self.components_
 
+    @keeping_the_earlier_fit
     def _fit(self, X: Any) -> Array:
         checks.choice("algorithm", self.algorithm, ("randomized", "arpack"))
         checks.integer("n_iter", self.n_iter, 0)
@@ -129,5 +131,6 @@ class TruncatedSVD(Projection):
             return leading_triplets(X, min(wanted, *X.shape), settings, "none")
         # The variance that a projection leaves is at most its squared error.
         scatter, means = (math.hypot(*x) for x in (moments.deviation, moments.away_from(0)))
-        length = math.hypot(math.sqrt(wanted) * scatter, means) if scatter else 0.0
-        return triplets_reaching(X, length, settings, "none")
+        norm = math.hypot(scatter, means)
+        share = (1 - wanted) * (scatter / norm) ** 2 if scatter else 1.0
+        return triplets_leaving(X, Remainder(share, norm, X.backend.eps(X.dtype)), settings, "none")

@@ -1,4 +1,4 @@
-"""PyTorch layers: PCA as a module, and low-rank linear layers."""
+"""PyTorch layers: PCA as a module, and low-rank linear layers and models."""
 
 from rla._support.common import missing_extra
 
@@ -7,10 +7,12 @@ try:
 except ModuleNotFoundError as error:
     raise missing_extra("rla.nn", "torch", "torch") from error
 
-from rla.nn._linear import low_rank_linear
+from rla.nn._compress import compress, load_compressed
+from rla.nn._linear import LowRankLinear, low_rank_linear
 from rla.nn._pca import PCA
 
-__all__ = ["PCA", "low_rank_linear"]
+__all__ = ["PCA", "LowRankLinear", "compress", "load_compressed", "low_rank_linear"]
 
 # Pickles then hold the public names, which never move.
-PCA.__module__ = low_rank_linear.__module__ = __name__
+for _name in __all__:
+    globals()[_name].__module__ = __name__

@@ -20,13 +20,14 @@ class Fit(NamedTuple):
     sdev: Tensor
 
 
-def fit_tensor(data: Tensor, k: int, **options: Any) -> Fit:
+def fit_tensor(data: Tensor, k: int, **options: Any) -> tuple[Fit, Tensor]:
+    """Return the fit, and which of its components are more than rounding."""
     # With the scores computed, sdev is exactly theirs, so whitening gives unit variance.
-    pca = rpca(_as_rows(data), k, scale=False, retx=True, **options)
-    return Fit(pca.center, pca.rotation.mH, torch.where(pca._whitening > 0, pca.sdev, 0.0))
+    pca = rpca(_as_rows(data), k, scale=False, whiten=True, **options)
+    return Fit(pca.center, pca.rotation.mH, pca.sdev), pca._whitening > 0
 
 
-def fit_batches(batches: Any, k: int, rng: Any) -> Fit:
+def fit_batches(batches: Any, k: int, rng: Any) -> tuple[Fit, Tensor]:
     is_array = hasattr(batches, "shape") and hasattr(batches, "__array__")
     if is_array or isinstance(batches, str | Mapping) or not _is_iterable(batches):
         raise TypeError(
@@ -45,8 +46,9 @@ def fit_batches(batches: Any, k: int, rng: Any) -> Fit:
         )
     _, S, Vh = stream.result()
     sdev = S / math.sqrt(stream.n_rows - 1)
-    real = above_noise(sdev, Vh.mT, stream._columns(), stream.n_rows, eps)
-    return Fit(stream.mean, Vh, torch.where(real, sdev, 0.0))
+    return Fit(stream.mean, Vh, sdev), above_noise(
+        sdev, Vh.mT, stream._columns(), stream.n_rows, eps
+    )
 
 
 def _is_iterable(value: Any) -> bool:

@@ -1,6 +1,5 @@
 """PCA as a PyTorch module."""
 
-import contextlib
 import math
 from collections.abc import Iterable
 from typing import Any, Literal, Self
@@ -9,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from rla._support import checks
+from rla.backends._torch_precision import without_autocast
 from rla.nn._fitting import Fit, fit_batches, fit_tensor
 
 
@@ -39,8 +39,8 @@ class PCA(nn.Module):
     components : tensor of shape (k, n)
         The principal directions, as orthonormal rows.
     sdev : tensor of shape (k,)
-        The standard deviation along each. It is zero for a component that is only
-        rounding noise, and without `eps` so are that component's whitened scores.
+        The standard deviation along each. Without `eps` it is zero for a component that is
+        only rounding noise, and so are that component's whitened scores.
 
     Examples
     --------
@@ -98,9 +98,11 @@ class PCA(nn.Module):
             batch such as ``(x, y)``, the first item is used. No gradient flows back.
         """
         if isinstance(data, Tensor):
-            fit = fit_tensor(data, self.k, p=self.p, q=self.q, rng=self.rng)
+            fit, real = fit_tensor(data, self.k, p=self.p, q=self.q, rng=self.rng)
         else:
-            fit = fit_batches(data, self.k, self.rng)
+            fit, real = fit_batches(data, self.k, self.rng)
+        if not self.eps:
+            fit = fit._replace(sdev=torch.where(real, fit.sdev, 0.0))
         moved = self.mean.device.type not in ("cpu", "meta")
         self._hold(fit, self.mean.device if moved else fit.mean.device)
         return self
@@ -112,7 +114,8 @@ class PCA(nn.Module):
         module's dtype.
         """
         self._check(x, "x", self.mean.shape[0])
-        with _without_autocast(x):
+        # Whitening would magnify the rounding of a half-precision product.
+        with without_autocast(x.device.type):
             mean, components, sdev = self._beside(x)
             z = (x - mean) @ components.mH
             if self.whiten:
@@ -122,7 +125,7 @@ class PCA(nn.Module):
     def inverse(self, z: Tensor) -> Tensor:
         """Map what `forward` returns back to ``(..., n)``, in the data's own units."""
         self._check(z, "z", self.mean.shape[0] if self.whiten == "zca" else self.k)
-        with _without_autocast(z):
+        with without_autocast(z.device.type):
             mean, components, sdev = self._beside(z)
             scores = z.to(mean.dtype)
             if self.whiten == "zca":
@@ -199,14 +202,6 @@ class PCA(nn.Module):
         super()._load_from_state_dict(
             state_dict, prefix, local_metadata, strict, missing_keys, unexpected_keys, error_msgs
         )
-
-
-def _without_autocast(x: Tensor) -> contextlib.AbstractContextManager[Any]:
-    """Whitening would magnify the rounding of a half-precision product."""
-    kind = x.device.type
-    if kind in ("cpu", "cuda", "mps") and torch.is_autocast_enabled(kind):
-        return torch.autocast(kind, enabled=False)
-    return contextlib.nullcontext()
 
 
 def _in_precision_of(x: Tensor, result: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ import scipy.sparse
 import rla
 from rla.backends import backend_of
 from tests import matrices
+from tests.devices.cupy_stand_in.arrays import COUNTS
 from tests.matrices import relative
 
 # Its second leading minor is negative.
@@ -156,3 +157,43 @@ def test_a_fit_moves_between_the_device_and_the_host(library):
     assert relative(pca.inverse_transform(expected.x), expected.reconstruct()) < 1e-8
     assert relative(library.numpy(expected.transform(library.array(A))), expected.x) < 1e-8
     assert relative(pickle.loads(pickle.dumps(pca)).x.get(), expected.x) < 1e-8
+
+
+def test_tf32_is_off_during_a_call_and_back_on_after_it(cupy):
+    values = 0.8 ** np.arange(150)
+    A = matrices.with_spectrum(300, 150, values, np.float32)
+    given = cupy.asarray(A)
+    rebuilt = rla.rsvd(given, 50, rng=0).reconstruct().get()
+    assert relative(rebuilt, A) < 1.05 * matrices.optimal_error(values, 50)
+    assert relative((given @ given.T).get(), A @ A.T) > 1e-4
+
+
+@pytest.mark.parametrize("shape", [(6, 300, 200), (6, 200, 300)])
+def test_a_batch_is_never_copied(cupy, shape):
+    A = cupy.asarray(matrices.gaussian(shape, np.random.default_rng(0)))
+    COUNTS.clear()
+    rla.rsvd(A, 3, rng=0)
+    assert COUNTS["copied"] < A.size / 4
+    A.mT @ A
+    assert COUNTS["copied"] == A.size
+
+
+def test_calls_share_one_unseeded_generator_and_seldom_wait(cupy):
+    A = cupy.asarray(matrices.with_spectrum(900, 600, np.arange(1, 601) ** -0.5, np.float32))
+    first = rla.rsvd(A, 8).S.get()
+    COUNTS.clear()
+    second = rla.rsvd(A, 8).S
+    assert COUNTS["generators"] == 0
+    assert 0 < COUNTS["waits"] <= 6
+    assert not np.array_equal(first, second.get())
+
+
+@pytest.mark.parametrize("shape", [(300_000, 3), (3, 300_000)])
+def test_long_sparse_sums_keep_their_digits(sparse, shape):
+    A = sparse.csr_matrix(scipy.sparse.csr_matrix(np.full(shape, 0.1, np.float32)))
+    assert relative(rla.rsvd(A, 1, method="subspace", rng=0).S.get(), 0.1 * 900_000**0.5) < 2e-6
+
+
+def test_one_seed_gives_one_answer_on_a_sparse_matrix(sparse):
+    A = sparse.csr_matrix(scipy.sparse.random_array((400, 300), density=0.2, rng=0))
+    assert np.array_equal(*(rla.rsvd(A, 3, method="subspace", rng=0).Vh.get() for _ in range(2)))

@@ -5,7 +5,10 @@ its own.
 """
 
 import contextlib
+import dataclasses
 import functools
+import math
+import weakref
 from typing import NamedTuple
 
 import torch
@@ -28,6 +31,8 @@ _WAITING = {
     "nonzero",
 }
 _INDEXING = {"index", "index_put", "index_put_"}
+_NO_KERNEL = {"_unsafe_view", "empty", "empty_like", "empty_strided"}
+_DOUBLE = (torch.float64, torch.complex128)
 # MPS has a QR, but it allocates m×m.
 _MISSING_ON_MPS = {"_linalg_eigh", "_linalg_svd", "linalg_lstsq", "linalg_pinv", "linalg_qr"}
 
@@ -37,6 +42,32 @@ class Wait(NamedTuple):
 
     cause: str
     entries: int = 0
+
+
+@dataclasses.dataclass
+class Costs:
+    """What a call asked of the device."""
+
+    operations: list = dataclasses.field(default_factory=list)
+    waits: list = dataclasses.field(default_factory=list)
+    launches: int = 0
+    #: Floating-point operations of the products in double precision.
+    double_flops: int = 0
+    peak_bytes: int = 0
+    _live: dict = dataclasses.field(default_factory=dict)
+
+    def note(self, operation, inputs, results):
+        name = operation.overloadpacket.__name__
+        self.launches += not (operation.is_view or name in _NO_KERNEL)
+        if name in ("mm", "bmm") and inputs[0].dtype in _DOUBLE:
+            self.double_flops += 2 * math.prod(inputs[0].shape) * inputs[1].shape[-1]
+        old = {id(_on_cpu(tensor).untyped_storage()) for tensor in inputs}
+        for tensor in results:
+            storage = _on_cpu(tensor).untyped_storage()
+            if isinstance(tensor, DeviceTensor) and id(storage) not in old:
+                self._live[id(storage)] = storage.nbytes()
+                weakref.finalize(storage, self._live.pop, id(storage), None)
+        self.peak_bytes = max(self.peak_bytes, sum(self._live.values()))
 
 
 @functools.cache
@@ -76,7 +107,7 @@ class Simulator(TorchDispatchMode):
     def __init__(self, *, like_mps=False):
         super().__init__()
         self._like_mps = like_mps
-        self._waits, self._operations = [], []
+        self._costs = None
 
     @classmethod
     def _should_skip_dynamo(cls):
@@ -93,18 +124,19 @@ class Simulator(TorchDispatchMode):
         return super().__exit__(*error)
 
     @contextlib.contextmanager
-    def waits(self):
-        """Yield a list that collects each `Wait` in the block."""
-        self._waits = []
-        yield self._waits
-        self._waits = []
+    def costs(self):
+        """Yield the `Costs` of the block."""
+        self._costs = Costs()
+        try:
+            yield self._costs
+        finally:
+            self._costs = None
 
     @contextlib.contextmanager
-    def operations(self):
-        """Yield a list that collects the name of each operation on the device in the block."""
-        self._operations = []
-        yield self._operations
-        self._operations = []
+    def waits(self):
+        """Yield a list that collects each `Wait` in the block."""
+        with self.costs() as costs:
+            yield costs.waits
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
         kwargs = kwargs or {}
@@ -126,16 +158,23 @@ class Simulator(TorchDispatchMode):
                 return written[id(result)]
             if not (ends_there and isinstance(result, torch.Tensor)):
                 return result
-            if self._like_mps and result.dtype in (torch.float64, torch.complex128):
+            if self._like_mps and result.dtype in _DOUBLE:
                 raise TypeError(f"MPS has no {result.dtype}, which {name} returned.")
             # A wrapper cannot carry the lazy bits.
             return DeviceTensor(result.resolve_conj().resolve_neg())
 
         kwargs = {keyword: _on_cpu(value) for keyword, value in kwargs.items()}
-        return placed(operation(*_on_cpu(args), **kwargs))
+        result = placed(operation(*_on_cpu(args), **kwargs))
+        written.clear()  # `placed` refers to itself, and would keep these alive.
+        if self._costs:
+            self._costs.note(operation, tensors, _tensors_in([result]))
+        return result
 
     def _refuse_or_log(self, name, tensors, kwargs, changes_side):
-        self._operations.append(name)
+        costs = self._costs or Costs()
+        costs.operations.append(name)
+        if self._like_mps and name == "linalg_solve_triangular" and tensors[0].is_complex():
+            raise RuntimeError("MPS's solve_triangular takes only float32.")
         if self._like_mps and name in _MISSING_ON_MPS:
             raise NotImplementedError(f"MPS has no {name}.")
         if kwargs.get("generator") is not None:
@@ -150,10 +189,10 @@ class Simulator(TorchDispatchMode):
             raise RuntimeError(f"{name} got tensors on both the device and the CPU.")
         else:
             moved = []
-        self._waits.extend(Wait("copy", tensor.numel()) for tensor in moved)
+        costs.waits.extend(Wait("copy", tensor.numel()) for tensor in moved)
         masked = name in _INDEXING and any(t.dtype == torch.bool for t in tensors[1:])
         if masked or name in _WAITING:
-            self._waits.append(Wait(name))
+            costs.waits.append(Wait(name))
 
 
 @functools.cache

@@ -10,13 +10,16 @@ import pytest
 import torch
 
 import rla
+from benchmarks import launches
 from rla._engine.routes import Route
 from rla._kernels.pivoted_qr import pivoted_qr
+from rla.backends import backend_of
 from tests import matrices
 from tests.devices import simulated_torch
 from tests.matrices import relative
 
-MOST_WAITS = 20
+# On ill-conditioned input. The most is `rcur`, with four transfers for its pivots.
+MOST_WAITS = 24
 MOST_WAITS_PER_ITERATION = 6
 
 SPECTRA = {
@@ -74,10 +77,11 @@ def test_the_simulator_can_lack_what_mps_lacks():
     x = to_device(torch.eye(3))
     for simulated, error in [
         (x.double, TypeError),
+        (lambda: torch.linalg.solve_triangular(x + 0j, x + 0j, upper=True), RuntimeError),
         (lambda: torch.linalg.eigh(x), NotImplementedError),
         (lambda: torch.linalg.svdvals(x), NotImplementedError),
     ]:
-        with simulated_torch.Simulator(like_mps=True), pytest.raises(error, match="MPS has no"):
+        with simulated_torch.Simulator(like_mps=True), pytest.raises(error, match="MPS"):
             simulated()
 
 
@@ -92,6 +96,71 @@ def test_the_host_seldom_waits(simulator, shape, spectrum, dtype):
             decompose(A, k, rng=0, **({"q": 2} if decompose is rla.rpca else {}))
         counts[decompose.__name__, k] = len(waits)
     assert max(counts.values()) <= MOST_WAITS, counts
+
+
+def test_the_simulator_counts_launches_double_work_and_memory(simulator):
+    x = to_device(np.ones((100, 10)))
+    with simulator.costs() as costs:
+        for _ in range(3):
+            (x + 1).mT @ x[:, :5]
+    assert (costs.launches, costs.double_flops, costs.peak_bytes) == (6, 30_000, 8400)
+
+
+BUDGETS = {
+    "rsvd": (150, 6),
+    "rsvd, 32 of 512×512": (150, 6),
+    "rpca, q = 2": (220, 8),
+    "rpca, converged": (400, 12),
+    "rid": (200, 8),
+    "rcur": (400, 16),
+}
+
+
+@pytest.mark.parametrize("name", BUDGETS)
+def test_each_call_keeps_to_its_budget(simulator, name):
+    costs = launches.count(simulator, name)
+    assert costs.launches <= BUDGETS[name][0]
+    assert len(costs.waits) <= BUDGETS[name][1]
+    if name.startswith("rsvd"):  # These would loop over a batch.
+        assert not {"_linalg_svd", "linalg_qr"} & set(costs.operations)
+    if name.startswith("rpca"):
+        assert costs.peak_bytes < 0.6 * 4096 * 2048 * 4
+
+
+def test_an_iteration_of_rrpca_keeps_to_its_budget(simulator):
+    assert (launches.count_an_iteration(simulator) <= [80, 3]).all()
+
+
+@pytest.mark.parametrize("mean", [0, 1e3, 1e5])
+def test_large_means_cost_neither_accuracy_nor_memory(simulator, library, mean):
+    A = np.random.default_rng(0).standard_normal((12_000, 800), "float32") + np.float32(mean)
+    A[:, 0] *= 3
+    given = to_device(A)
+    with simulator.costs() as costs:
+        pca = rla.rpca(given, 1, q=2, rng=0)
+    assert relative(library.numpy(pca.scale), A.std(axis=0, ddof=1, dtype=float)) < 1e-6
+    assert costs.peak_bytes < 0.6 * A.nbytes + 8 * sum(A.shape) * 16 * 4
+
+
+@pytest.mark.parametrize("half", [torch.float16, torch.bfloat16])
+@pytest.mark.parametrize(("fall", "size"), [(0, 1), (0.1, 1), (0.3, 1), (0, 1e-4), (0, 1e5)])
+def test_half_precision_is_multiplied_as_stored(simulator, monkeypatch, half, fall, size):
+    i = np.arange(600)
+    host = torch.tensor(
+        matrices.with_spectrum(2000, 600, size * (1 + i) ** -0.5 * (1 - fall) ** i)
+    ).to(half)
+    A, products = to_device(host), []
+    monkeypatch.setattr(backend_of(A), "multiplies_in", lambda dtype: dtype == half)
+    original = torch.Tensor.__matmul__
+    monkeypatch.setattr(
+        torch.Tensor, "__matmul__", lambda x, y: products.append(x.dtype) or original(x, y)
+    )
+    found = rla.rsvd(A, 30, rng=0).reconstruct().cpu().numpy()
+    assert half in products
+    stored = host.double().numpy()
+    best = matrices.optimal_error(np.linalg.svd(stored, compute_uv=False), 30)
+    theirs = relative(rla.rsvd(stored, 30, method="subspace", rng=0).reconstruct(), stored)
+    assert relative(found, stored) - best <= 1.5 * (theirs - best) + 1e-6
 
 
 def test_pivoted_qr_never_waits(simulator):
@@ -156,9 +225,9 @@ def test_cache_blocking_and_threads_are_off(simulator, monkeypatch, name):
     counts = []
     for n in (700, 1400):
         A = to_device(hermitian(n)).half()
-        with simulator.operations() as operations:
+        with simulator.costs() as costs:
             FUNCTIONS[name](A)
-        counts.append(len(operations))
+        counts.append(costs.launches)
     assert counts[1] <= 1.1 * counts[0]
 
 

@@ -23,6 +23,7 @@ class Generator:
     __module__ = "cupy.random"
 
     def __init__(self, seed=None):
+        arrays.COUNTS["generators"] += 1
         self._host = np.random.default_rng(seed)
 
     def standard_normal(self, size=None, dtype=np.float64):
@@ -70,6 +71,15 @@ def install():
     import cupyx.scipy.sparse
 
     moves = {"asarray": arrays.asarray, "asnumpy": arrays.asnumpy, "result_type": _result_type}
+    moves["matmul"] = arrays.kernel(arrays.matmul)
+    kinds = cupy._core._routines_linalg
+    # Every test runs as if CUPY_TF32=1 were set.
+    arrays.COMPUTE_TYPES.update(single=kinds.COMPUTE_TYPE_TF32, tf32=kinds.COMPUTE_TYPE_TF32)
+    core = {
+        "get_compute_type": lambda dtype: arrays.COMPUTE_TYPES["single"],
+        "set_compute_type": lambda dtype, kind: arrays.COMPUTE_TYPES.update(single=kind),
+    }
+    assert all(hasattr(cupy._core, name) for name in core)
     factorisations = {name: arrays.kernel(f) for name, f in linalg.CUPY_LINALG.items()}
     scipy_linalg = Path(cupyx.__file__).parent / "scipy" / "linalg"
     modules = {
@@ -78,6 +88,7 @@ def install():
             **_mirror(cupy.linalg, types.SimpleNamespace(), factorisations),
             "__all__": cupy.linalg.__all__,
         },
+        "cupy._core": {**core, "_routines_linalg": kinds},
         "cupy.fft": _mirror(cupy.fft, np.fft, {}),
         "cupy.cuda": {"Device": bind_class(arrays.Device, cupy.cuda.Device)},
         "cupy.cuda.device": {"Device": arrays.Device},

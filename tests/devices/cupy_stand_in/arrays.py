@@ -1,5 +1,6 @@
 """Arrays that hold NumPy values and keep CuPy's rules about devices and the host."""
 
+import collections
 import numbers
 import operator
 from typing import ClassVar
@@ -9,6 +10,10 @@ import numpy as np
 from tests.devices.cupy_stand_in.signatures import bind_class
 
 MEMORY = 16 * 2**30
+#: How many times the host has waited, a generator was seeded, and entries of a batch were copied.
+COUNTS = collections.Counter()
+#: The compute type of single precision. The installed wheel says which number is which.
+COMPUTE_TYPES = {"single": None, "tf32": None}
 
 
 class Device:
@@ -105,6 +110,7 @@ class ndarray:
         raise TypeError("Implicit conversion to a NumPy array is not allowed. Use `.get()`.")
 
     def get(self):
+        COUNTS["waits"] += 1
         return np.array(self._values, order="C")
 
     def __getitem__(self, key):
@@ -128,7 +134,24 @@ class ndarray:
 
 
 def _host_method(name):
-    return lambda self, *args: getattr(self._values, name)(*args)
+    def read(self, *args):
+        COUNTS["waits"] += name != "__len__"
+        return getattr(self._values, name)(*args)
+
+    return read
+
+
+def _as_multiplied(x):
+    """Return an operand as cuBLAS gets it: a batch in C order, and with TF32 in 10 bits."""
+    if x.ndim > 2 and not x.flags.c_contiguous:
+        COUNTS["copied"] = max(COUNTS["copied"], x.size)
+    if x.dtype.char not in "fF" or COMPUTE_TYPES["single"] != COMPUTE_TYPES["tf32"]:
+        return x
+    return (np.ascontiguousarray(x).view(np.uint32) & 0xFFFFE000).view(x.dtype)
+
+
+def matmul(a, b):
+    return np.matmul(_as_multiplied(a), _as_multiplied(b))
 
 
 def _view(name):
@@ -136,7 +159,7 @@ def _view(name):
 
 
 def _operator(name):
-    launch = kernel(getattr(np.ndarray, name))
+    launch = kernel(matmul if name == "__matmul__" else getattr(np.ndarray, name))
 
     def apply(self, other):
         if not isinstance(other, ndarray | np.ndarray | np.generic | numbers.Number):

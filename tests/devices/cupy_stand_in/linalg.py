@@ -41,10 +41,11 @@ def solve(a, b):
         raise ValueError("a must have (..., M, M) shape and b must have (..., M, K)")
     x = np.full(b.shape, np.nan, np.result_type(a, b))
     for member in _members(a):
-        try:
-            x[member] = np.linalg.solve(a[member], b[member])
-        except np.linalg.LinAlgError:
+        *_, solution, status = scipy.linalg.get_lapack_funcs("gesv", [a, b])(a[member], b[member])
+        if status:
             _report_failure()
+        else:
+            x[member] = solution
     return x
 
 
@@ -85,12 +86,29 @@ def lu(a, **options):
     return factors
 
 
+def _in_own_precision(name):
+    """NumPy would factorise single precision in double, and cuSOLVER does not."""
+
+    def factor(a, *args, **kwargs):
+        if a.ndim > 2:
+            each = [factor(member, *args, **kwargs) for member in a]
+            is_one = not isinstance(each[0], tuple)
+            return np.stack(each) if is_one else tuple(map(np.stack, zip(*each, strict=True)))
+        if name == "svd":
+            options = dict(zip(("full_matrices", "compute_uv"), args, strict=False)) | kwargs
+            return scipy.linalg.svd(a, lapack_driver="gesvd", **options)
+        if name == "qr":
+            assert (*args, *kwargs.values()) in ((), ("reduced",))
+            return scipy.linalg.qr(a, mode="economic")
+        return getattr(scipy.linalg, name)(a, driver="evd")
+
+    return factor
+
+
 CUPY_LINALG = {
     "cholesky": cholesky,
     "solve": solve,
     "inv": inv,
-    **{
-        name: _silent_on_nan(getattr(np.linalg, name)) for name in ("qr", "svd", "eigh", "eigvalsh")
-    },
+    **{name: _silent_on_nan(_in_own_precision(name)) for name in ("qr", "svd", "eigh", "eigvalsh")},
 }
 CUPYX_LINALG = {"solve_triangular": solve_triangular, "lu": lu}

@@ -93,7 +93,11 @@ class _Sparse:
         if other.ndim > 2:
             raise ValueError("could not interpret dimensions")
         self.sum_duplicates()
-        return ndarray(np.asfortranarray(self._values() @ values_of(other)))
+        matrix, X = self._values(), values_of(other)
+        if self.format == "csc":  # Its terms are added by atomics, in any order.
+            order = np.random.default_rng().permutation(len(X))
+            matrix, X = matrix[:, order], X[order]
+        return ndarray(np.asfortranarray(matrix @ X))
 
     def __getitem__(self, key):
         if self.format == "coo":

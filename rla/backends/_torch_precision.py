@@ -1,0 +1,54 @@
+"""Keeping float32 products at float32's precision, whatever training code has set.
+
+TF32 and bfloat16 products keep 10 bits or fewer under the name float32.
+"""
+
+import contextlib
+from typing import Any
+
+import torch
+
+from rla.backends._switch import HeldSetting, Restore
+
+
+def _switches() -> list[Any]:
+    """Return the switch of each library, which came with torch 2.9."""
+    libraries = (torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None))
+    return [switch for switch in libraries if hasattr(switch, "fp32_precision")]
+
+
+def _turn_off() -> Restore | None:
+    # Once the two interfaces disagree, reading the older one raises. So keep to the user's.
+    try:
+        older = torch.get_float32_matmul_precision()
+    except RuntimeError:
+        older = "highest"
+    saved = [(switch, switch.fp32_precision) for switch in _switches()]
+    if older != "highest":
+        torch.set_float32_matmul_precision("highest")
+    elif not (saved := [pair for pair in saved if pair[1] not in ("none", "ieee")]):
+        return None
+    for switch, _ in saved:
+        switch.fp32_precision = "ieee"
+
+    def restore() -> None:
+        if older != "highest":
+            torch.set_float32_matmul_precision(older)
+        for switch, value in saved:
+            # A value inherited from a broader switch goes back to being inherited.
+            switch.fp32_precision = "none"
+            if switch.fp32_precision != value:
+                switch.fp32_precision = value
+
+    return restore
+
+
+FULL_PRECISION = HeldSetting(_turn_off)
+
+
+def without_autocast(kind: str) -> contextlib.AbstractContextManager[Any]:
+    """Return the context that turns autocast off for a type of device."""
+    known = kind in ("cpu", "cuda", "mps") and torch.amp.autocast_mode.is_autocast_available(kind)
+    if known and torch.is_autocast_enabled(kind):
+        return torch.autocast(kind, enabled=False)
+    return contextlib.nullcontext()

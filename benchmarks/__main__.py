@@ -18,6 +18,7 @@ SUITES = {
     "pca": "pca.run",
     "pca-small": "pca.small",
     "pca-large": "pca_large.run",
+    "containers": "containers.run",
     "streaming": "pca.streaming",
     "interpolative": "decompositions.interpolative",
     "robust": "decompositions.robust",

@@ -40,7 +40,7 @@ def exact_output(X, k, whiten):
 def saved_and_loaded(state, **options):
     file = io.BytesIO()
     torch.save(state, file)
-    return torch.load(io.BytesIO(file.getvalue()), **options)
+    return torch.load(io.BytesIO(file.getvalue()), **{"weights_only": True} | options)
 
 
 @pytest.mark.parametrize("whiten", WHITENINGS)

@@ -110,10 +110,54 @@ def test_groups_come_in_any_container(pca, kind):
 
 @pytest.mark.parametrize(
     ("groups", "names"),
-    [([2.0, np.nan, 1.0], ["1.0", "2.0", "nan"]), (["b", None, 1], ["b", "None", "1"])],
+    [
+        ([2.0, np.nan, 1.0], ["1.0", "2.0"]),
+        (["b", None, 1], ["b", "1"]),
+        (["b", pd.NA, "a"], ["a", "b"]),
+    ],
 )
-def test_missing_labels_form_one_group(pca, groups, names):
-    assert labels(individuals(pca, groups=groups * 10).get_legend()) == names
+def test_missing_labels_form_no_group(pca, groups, names):
+    ax = individuals(pca, groups=groups * 10, ellipses=True)
+    assert labels(ax.get_legend()) == names
+    assert len(ax.patches) == 2
+    assert np.count_nonzero(np.ptp(ax.collections[0].get_facecolors()[:, :3], axis=1) == 0) == 10
+
+
+@pytest.mark.parametrize("plot", [individuals, biplot])
+@pytest.mark.parametrize("keyword", ["groups", "color", "c"])
+def test_a_continuous_colour_gets_a_colour_bar(pca, plot, keyword):
+    values = pd.Series(np.append(np.nan, DATA[1:, 0]))
+    ax = plot(pca, **{keyword: values}, cmap="magma")
+    points = ax.collections[0]
+    np.testing.assert_array_equal(points.get_array().filled(np.nan), values)
+    assert points.get_cmap().name == "magma"
+    assert points.colorbar is not None
+    assert ax.get_legend() is None
+
+
+def test_style_keywords_reach_matplotlib(pca):
+    sizes = np.arange(30.0)
+    points = individuals(pca, groups=[0, 1] * 15, s=sizes, alpha=0.3).collections[0]
+    np.testing.assert_allclose(points.get_offsets(), pca.x[points.get_sizes().astype(int), :2])
+    assert points.get_alpha() == 0.3
+    for plot in IN_A_PLANE:
+        assert plot(pca, color="red").collections[0].get_facecolors()[0, :3].tolist() == [1, 0, 0]
+    assert scree(pca, ms=9, c="red").lines[0].get_markersize() == 9
+
+
+@pytest.mark.parametrize("plot", ALL)
+def test_a_fitted_estimator_draws_what_its_result_does(plot):
+    def picture(fit, **options):
+        figure, pixels = Figure((3, 3)), io.BytesIO()
+        plot(fit, ax=figure.subplots(), **options)
+        figure.savefig(pixels, format="raw", dpi=40)
+        return np.frombuffer(pixels.getvalue(), np.uint8).astype(int)
+
+    wine = load_wine(as_frame=True).data
+    ours = picture(
+        rla.estimators.PCA(3).fit(wine), **({"X": wine} if plot in (individuals, biplot) else {})
+    )
+    assert np.abs(ours - picture(rla.rpca(wine, 3, scale=False))).max() <= 1
 
 
 def test_ellipses_follow_the_95_percent_contour(pca):
@@ -307,7 +351,7 @@ def test_only_plots_of_points_need_the_scores():
     pca = rla.rpca(DATA, retx=False)
     assert len(arrows(correlations(pca))) == 5
     for plot in (individuals, biplot):
-        with pytest.raises(ValueError, match="retx=True"):
+        with pytest.raises(ValueError, match="as X="):
             plot(pca)
 
 
@@ -322,7 +366,7 @@ def test_only_plots_of_points_need_the_scores():
         (biplot, {"components": 2}, TypeError, "components=2"),
         (individuals, {"groups": [0, 1]}, ValueError, "each of the 30 rows"),
         (biplot, {"groups": "species"}, ValueError, "got 'species'"),
-        (individuals, {"groups": DATA[:, 0]}, ValueError, "30 different labels"),
+        (individuals, {"groups": range(30)}, ValueError, "30 different labels"),
         (individuals, {"ellipses": "no"}, TypeError, "True or False"),
         (correlations, {"top": -1}, ValueError, "top must be"),
         (biplot, {"top": 0.5}, TypeError, "top must be"),
@@ -336,7 +380,7 @@ def test_bad_options_are_refused_before_a_figure_opens(pca, plot, options, error
 
 @pytest.mark.parametrize("plot", ALL)
 def test_other_results_are_refused(plot):
-    with pytest.raises(TypeError, match="got SVDResult"):
+    with pytest.raises(TypeError, match=r"got rla\.SVDResult"):
         plot(rla.rsvd(DATA, 2, rng=0))
 
 

@@ -64,7 +64,7 @@ def test_stored_objects_still_work(path):
         assert relative(transformer.inverse_transform(transformer.transform(A)), A) < 1e-4
     assert relative(stored["selector"].transform(A) @ stored["selector"].components_, A) < 1e-12
     module = rla.nn.PCA(2)
-    module.load_state_dict(torch.load(io.BytesIO(stored["state_dict"])))
+    module.load_state_dict(torch.load(io.BytesIO(stored["state_dict"]), weights_only=True))
     assert relative(module.inverse(module(torch.tensor(A))).numpy(), A) < 1e-6
 
 

@@ -8,7 +8,6 @@ import numpy as np
 from rla._decompositions.svd import SVDResult, signed_result
 from rla._engine.leading import leading_triplets
 from rla._engine.settings import Settings
-from rla._inputs.frames import listed
 from rla._inputs.gaps import opened_with_gaps
 from rla._kernels.basics import combine, norm, or_one
 from rla._kernels.svd import Triplets, thin_svd
@@ -16,7 +15,7 @@ from rla._operators.base import Operator
 from rla._operators.observed import NOTHING_OBSERVED, Observations, observations
 from rla._operators.tiles import spans
 from rla._support import checks
-from rla._support.common import Array, warn
+from rla._support.common import Array, listed, warn
 from rla._support.progress import iteration_meter
 
 # A penalty on the nuclear norm steers the first steps past poor local minima. It starts at

@@ -18,7 +18,7 @@ from rla._operators.centered import standardized
 from rla._operators.composite import Difference, LowRank
 from rla._operators.dense import Dense
 from rla._support import checks
-from rla._support.common import Array
+from rla._support.common import Array, type_name
 from rla.backends import backend_of
 
 _BLOCK = 16
@@ -130,7 +130,7 @@ def _residual(A: Operator, result: Any) -> Operator:
             centered = standardized(A, center, backend.xp.ones_like(scale), spread)
             left = centered @ (W / scale[:, None])
             return Difference(centered, LowRank(left, backend.cast(W * scale[:, None], A.dtype)))
-    raise TypeError(f"result must be a result of rla, but got a {type(result).__name__}.")
+    raise TypeError(f"result must be a result of rla, but got a {type_name(result)}.")
 
 
 def _frobenius_norm(E: Operator, random: Random) -> float:

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Hashable, Iterable, Set
 from typing import Any, Literal
 
 from rla._decompositions.pca_result import PCAResult, summarize
@@ -38,6 +39,7 @@ def rpca(
     q: int | Literal["auto"] = "auto",
     method: Method = "auto",
     rand: bool = True,
+    feature_names: Iterable[Hashable] | None = None,
     init: Any = None,
     rng: Any = None,
     progress: bool = False,
@@ -48,7 +50,7 @@ def rpca(
     ----------
     A : matrix of shape (m, n)
         One observation in each row: anything that `rsvd` takes, but no batch. Sparse data
-        stays sparse, and a data frame's column names are kept.
+        stays sparse, and the column names of a frame, an AnnData or a DataArray are kept.
     k : int, float or None, optional
         The number of components; or, between 0 and 1, the share of the variance that as few
         as possible must explain; or None for all of them.
@@ -68,6 +70,8 @@ def rpca(
         As in `rsvd`.
     rand : bool, default True
         If False, use a deterministic SVD, which needs sparse data in dense form.
+    feature_names : sequence of length n, optional
+        Names for the columns of input that has none.
 
     Returns
     -------
@@ -88,7 +92,7 @@ def rpca(
     """
     checks.flags(whiten=whiten, retx=retx, rand=rand)
     with opened(A, progress=progress) as M:
-        k = _components(k, M.shape)
+        k, M.column_names = _components(k, M.shape), _names(M, feature_names)
         settings = Settings.checked(M, p, q, rng, method, init=init)
         center, scale = checked_vector(M, center, "center"), checked_vector(M, scale, "scale")
         exact = not rand or k == min(M.shape)
@@ -161,6 +165,21 @@ def _components(k: Any, shape: tuple[int, int]) -> int | float:
             )
         return float(k)
     return checks.rank(k, shape)
+
+
+def _names(A: Operator, given: Any) -> tuple[Hashable, ...] | None:
+    if given is None:
+        return A.column_names
+    is_many = isinstance(given, Iterable) and not isinstance(given, str | Set)
+    names = tuple(getattr(given, "tolist", lambda: given)()) if is_many else ()
+    if len(names) != A.shape[1]:
+        got = f"{len(names)} names" if is_many else repr(given)
+        raise ValueError(
+            f"feature_names must list the {A.shape[1]} columns in order, but got {got}."
+        )
+    if A.column_names not in (None, names):
+        raise ValueError("A has other column names than feature_names. Rename them in A itself.")
+    return names
 
 
 def _with_gradient(

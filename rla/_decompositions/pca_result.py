@@ -44,7 +44,7 @@ class PCAResult:
     whiten : bool
         Whether scores are divided by `sdev`.
     feature_names : tuple or None
-        The column names, if the data was a data frame.
+        The column names, if the data had any or `rpca` was given them.
     """
 
     rotation: Array
@@ -103,8 +103,8 @@ class PCAResult:
         Parameters
         ----------
         X : matrix of shape (rows, n)
-            Anything that `rpca` takes. If both X and the training data are data frames,
-            columns are matched by name, and others in X are ignored.
+            Anything that `rpca` takes. If both X and the training data have column names,
+            those are matched, and other columns of X are ignored. A Series is one row.
 
         Examples
         --------
@@ -113,7 +113,7 @@ class PCAResult:
         >>> pca.transform([[5, 7]])
         array([[3.]])
         """
-        with opened(X, "X", columns=self.feature_names) as M:
+        with opened(X, "X", columns=self.feature_names, one_row=True) as M:
             _check_width(M, "X", self.rotation.shape[0], "the data that was fitted")
             backend = M.backend
             with scope_of(self.sdev):

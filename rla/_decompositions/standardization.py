@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rla._inputs.frames import listed
 from rla._inputs.opening import on_device_of
 from rla._kernels.basics import column_norms, squarable
 from rla._operators.base import Operator
 from rla._operators.centered import standardized
 from rla._operators.moments import Moments
 from rla._operators.scatter import Gram, with_rows
-from rla._support.common import Array
+from rla._support.common import Array, listed
 from rla.backends import backend_of
 
 # A column whose deviation is under this many roundings of its mean is constant.

@@ -19,7 +19,7 @@ from rla._operators.composite import Stacked
 from rla._operators.dense import Dense
 from rla._operators.moments import Moments
 from rla._support import checks
-from rla._support.common import Array, check_format, public
+from rla._support.common import Array, check_format, public, type_name
 from rla.backends import Backend, backend_of, is_native_generator, scope_of
 
 _FORMAT = 1
@@ -117,7 +117,9 @@ class StreamingSVD:
         >>> rla.StreamingSVD(1).update([[3, 4], [6, 8]]).n_rows
         2
         """
-        if getattr(rows, "shape", ())[:-1] == (0,):
+        if [isinstance(side, int) and side == 0 for side in getattr(rows, "shape", ())[:-1]] == [
+            True
+        ]:
             return self
         with opened(rows, "rows", dask=False, columns=self._names) as batch:
             self._check_fits(batch.backend, batch.shape[1], "rows")
@@ -144,7 +146,7 @@ class StreamingSVD:
         array([5.])
         """
         if not isinstance(other, StreamingSVD):
-            raise TypeError(f"other must be a StreamingSVD, but got a {type(other).__name__}.")
+            raise TypeError(f"other must be a StreamingSVD, but got a {type_name(other)}.")
         if (self._k, self._center) != (other._k, other._center):
             raise ValueError(f"Only streams with the same k and center merge: {self}, {other}.")
         if self._names and other._names and self._names != other._names:

@@ -3,6 +3,7 @@
 import dataclasses
 import html
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -31,6 +32,23 @@ class PCASummary:
     proportion: np.ndarray
     cumulative: np.ndarray
     top_features: tuple[tuple[Hashable, ...], ...] | None
+
+    def to_frame(self) -> Any:
+        """Return the table as a pandas data frame, with a row for each component.
+
+        Examples
+        --------
+        >>> import rla
+        >>> rla.rpca([[0, 0], [2, 0], [4, 0]], 1, scale=False).summary().to_frame()
+             variance  sdev  proportion  cumulative
+        PC1       4.0   2.0         1.0         1.0
+        """
+        try:
+            import pandas as pd
+        except ModuleNotFoundError as error:
+            raise ImportError("to_frame needs pandas. Run `pip install pandas`.") from error
+        columns = {name: list(x) for name, x in vars(self).items() if x is not None}
+        return pd.DataFrame(columns, [f"PC{number + 1}" for number in range(len(self.sdev))])
 
     def _rows(self) -> list[list[str]]:
         header = ["", "Variance", "Std. dev.", "Proportion", "Cumulative"]

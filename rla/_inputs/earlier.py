@@ -5,7 +5,7 @@ from typing import Any
 from rla._inputs.opening import on_device_of
 from rla._kernels.basics import adjoint, column_norms, or_one
 from rla._operators.base import Operator
-from rla._support.common import Array
+from rla._support.common import Array, type_name
 
 
 def start_vectors(A: Operator, init: Any) -> Array | None:
@@ -18,7 +18,7 @@ def start_vectors(A: Operator, init: Any) -> Array | None:
     if not (hasattr(vectors, "shape") or type(vectors) in (list, tuple)):
         raise TypeError(
             "init must be a result of rsvd, reigh or rpca, or an array like Vh, but got a "
-            f"{type(init).__name__}."
+            f"{type_name(init)}."
         )
     V = backend.detach(on_device_of(A, vectors, "init"))
     shape = tuple(V.shape)

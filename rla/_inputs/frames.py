@@ -1,75 +1,168 @@
-"""Data frames, from pandas, Polars or any other library that Narwhals knows."""
+"""Data frames, from pandas, Polars, Arrow, Dask or any other library that Narwhals knows."""
 
-from collections.abc import Hashable, Sequence
+import sys
 from typing import Any
 
 import numpy as np
 
+from rla._inputs.refusals import FILL_REMEDY
+from rla._inputs.request import Names, Request, Unpacked
+from rla._support.common import listed
+from rla.backends import is_loaded_type
 
-def as_frame(data: Any) -> Any | None:
-    """Return `data` as a Narwhals frame, or None if it is not a data frame."""
+
+def read(data: Any, request: Request) -> Unpacked | None:
+    if request.one_row and is_loaded_type(data, "pandas", "Series"):
+        named = not request.columns or not set(data.index).isdisjoint(request.columns)
+        return read(data.to_frame().T, request if named else request._replace(columns=None))
+    if request.one_row and is_loaded_type(data, "polars", "Series"):
+        return Unpacked(data.to_numpy()[None, :], None)
     if not hasattr(type(data), "columns"):
         return None
+    if is_loaded_type(data, "pyarrow", "RecordBatch"):
+        data = sys.modules["pyarrow"].Table.from_batches([data])
+    if is_loaded_type(data, "dask.dataframe", "DataFrame"):
+        return _from_dask(data, request)
     import narwhals.stable.v1 as nw
 
-    try:
-        frame = nw.from_native(data, pass_through=True)
-    except nw.exceptions.DuplicateError as error:
-        raise ValueError(f"Give each column of the data frame its own name. {error}") from None
+    # Narwhals needs names that differ, so the columns go by their positions from here on.
+    if is_loaded_type(data, "pandas", "DataFrame"):
+        names, data = tuple(data.columns), data.copy(deep=False)
+        data.columns = range(len(names))
+    elif is_loaded_type(data, "pyarrow", "Table"):
+        names = tuple(data.column_names)
+        data = data.rename_columns([str(place) for place in range(len(names))])
+    else:
+        names = None
+    frame = nw.from_native(data, pass_through=True)
     if isinstance(frame, nw.LazyFrame):
-        raise TypeError("The data frame is lazy. Collect it first, or pass a Dask array.")
-    return frame if isinstance(frame, nw.DataFrame) else None
+        raise TypeError(f"{request.name} is a lazy data frame. Collect it first.")
+    if not isinstance(frame, nw.DataFrame):
+        return None
+    keys, names = frame.columns, tuple(frame.columns) if names is None else names
+    if (positions := request.positions_among(names)) is not None:
+        keys, names = (
+            [keys[place] for place in positions],
+            tuple(names[place] for place in positions),
+        )
+    # Where entries may be missing, a sparse matrix would mean that its zeros are.
+    values = None if request.allow_missing else _sparse_values(data, frame, keys, names, request)
+    if values is None:
+        values = _values(frame, keys, names, request)
+    if not request.allow_missing:
+        _refuse_missing(values, names, request.name)
+    return Unpacked(values, names)
 
 
-def listed(names: Sequence[Any], most: int = 10) -> str:
-    shown = ", ".join(map(repr, names[:most]))
-    return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
+def _from_dask(frame: Any, request: Request) -> Unpacked:
+    names = tuple(frame.columns)
+    if (positions := request.positions_among(names)) is not None:
+        frame, names = frame.iloc[:, positions], tuple(names[place] for place in positions)
+    dtypes = [getattr(dtype, "numpy_dtype", dtype) for dtype in frame.dtypes]
+    _refuse_text(dtypes, names, request.name)
+    return Unpacked(
+        frame.astype(
+            np.result_type(*dtypes, np.float32) if any(d.kind in "fc" for d in dtypes) else float
+        ).to_dask_array(),
+        names,
+    )
 
 
-def frame_values(
-    frame: Any, name: str, wanted: Sequence[Hashable] | None, *, allow_missing: bool
-) -> tuple[np.ndarray, tuple[Hashable, ...]]:
-    """Return a frame's numbers and column names; with `wanted`, those columns in that order."""
+def _numbers(frame: Any, key: Any) -> np.ndarray:
+    """Return a column as floating-point numbers, or as objects if it holds anything else."""
     import narwhals.stable.v1 as nw
 
-    schema = dict(frame.schema)
-    names = tuple(schema if wanted is None else wanted)
-    if absent := [column for column in names if column not in schema]:
-        raise ValueError(
-            f"{name} lacks the columns {listed(absent)}, which the fit used. Add them."
-        )
+    series = frame.get_column(key)
+    native, dtype = series.to_native(), series.dtype
+    if is_loaded_type(native, "pandas", "Series") and native.dtype == object:
+        items = native.where(native.notna(), np.nan).tolist() if native.hasnans else native.tolist()
+        return from_objects(np.fromiter(items, object, len(items)))
+    if dtype == nw.Unknown:  # Complex and sparse columns of pandas.
+        return np.asarray(native)
+    if not (dtype.is_numeric() or dtype == nw.Boolean):
+        return np.empty(0, object)
+    return series.cast(
+        nw.Float32 if dtype.is_float() and dtype != nw.Float64 else nw.Float64
+    ).to_numpy()
 
-    def numbers(source: Any, column: Hashable) -> np.ndarray:
-        series = source.get_column(column)
-        if schema[column] == nw.Unknown:  # Complex and sparse columns of pandas.
-            return np.asarray(series.to_native())
-        if not (schema[column].is_numeric() or schema[column] == nw.Boolean):
-            return np.empty(0, object)
-        single = schema[column].is_float() and schema[column] != nw.Float64
-        return series.cast(nw.Float32 if single else nw.Float64).to_numpy()
 
-    # A frame has few dtypes, and one column of each shows what NumPy makes of it.
-    first = frame.head(1)
-    known = {schema[c]: c for c in names if schema[c] != nw.Unknown}
-    kinds = {dtype: numbers(first, column).dtype for dtype, column in known.items()}
-    dtypes = [kinds[schema[c]] if schema[c] in kinds else numbers(first, c).dtype for c in names]
+def from_objects(items: np.ndarray) -> np.ndarray:
+    """Return an array of objects as numbers, or as it is if not all of them are."""
+    if not any(isinstance(item, str | bytes | np.datetime64) for item in items.flat):
+        for dtype in (np.float64, np.complex128):
+            try:
+                return items.astype(dtype)
+            except (TypeError, ValueError):
+                continue
+    return items
+
+
+def _values(frame: Any, keys: list[Any], names: Names, request: Request) -> np.ndarray:
+    import narwhals.stable.v1 as nw
+
+    schema, first = dict(frame.schema), frame.head(1)
+    if keys == list(schema) and set(schema.values()) in ({nw.Float64()}, {nw.Float32()}):
+        values = frame.to_numpy()  # A view, if the frame is one block.
+        if values.dtype.kind == "f":
+            return values
+    # A frame has few numeric dtypes, and one entry of each shows what NumPy makes of it.
+    examples = {schema[key]: key for key in keys if schema[key].is_numeric()}
+    known = {dtype: _numbers(first, key).dtype for dtype, key in examples.items()}
+    dtypes = [known[schema[k]] if schema[k] in known else _numbers(frame, k).dtype for k in keys]
+    _refuse_text(dtypes, names, request.name)
+    values = np.empty((len(frame), len(keys)), np.result_type(*set(dtypes)) if keys else float, "F")
+    for position, key in enumerate(keys):
+        values[:, position] = _numbers(frame, key)
+    return values
+
+
+def _sparse_values(data: Any, frame: Any, keys: list[Any], names: Names, request: Request) -> Any:
+    """Return a pandas frame as a CSC matrix, if most of its columns are sparse about zero."""
+    if not is_loaded_type(data, "pandas", "DataFrame"):
+        return None
+    kind, dtypes = sys.modules["pandas"].SparseDtype, data.dtypes.tolist()
+    sparse = {
+        key for key in keys if isinstance(dtypes[key], kind) and dtypes[key].fill_value in (0,)
+    }
+    if 2 * len(sparse) <= len(keys):
+        return None
+    import scipy.sparse
+
+    def entries(key: int) -> tuple[np.ndarray, np.ndarray]:
+        if key in sparse:
+            column = data[key].array
+            return column.sp_index.to_int_index().indices, column.sp_values
+        column = _numbers(frame, key)
+        return np.flatnonzero(column), column[np.flatnonzero(column)]
+
+    rows, values = zip(*map(entries, keys), strict=True)
+    _refuse_text([column.dtype for column in values], names, request.name)
+    starts = np.cumsum([0, *map(len, rows)])
+    return scipy.sparse.csc_array(
+        (np.concat(values), np.concat(rows), starts), (len(data), len(keys))
+    )
+
+
+def _refuse_text(dtypes: list[Any], names: Names, name: str) -> None:
     if text := [c for c, dtype in zip(names, dtypes, strict=True) if dtype.kind not in "biufc"]:
         raise TypeError(
             f"{name} has columns that are not numeric: {listed(text)}. Drop or encode them."
         )
-    values = None
-    if names == tuple(schema) and set(schema.values()) in ({nw.Float64()}, {nw.Float32()}):
-        values = frame.to_numpy()  # A view, if the frame is one block.
-    if values is None or values.dtype.kind != "f":
-        dtype = np.result_type(*set(dtypes)) if names else float
-        values = np.empty((len(frame), len(names)), dtype, order="F")
-        for position, column in enumerate(names):
-            values[:, position] = numbers(frame, column)
-    if not allow_missing and values.size:
-        sound = np.isfinite(values.min(axis=0)) & np.isfinite(values.max(axis=0))
-        if bad := [column for column, ok in zip(names, sound, strict=True) if not ok]:
-            raise ValueError(
-                f"{name} has missing values (NaN or null) or inf in the columns {listed(bad)}. "
-                "Drop those rows, or fill them, for instance with rla.complete."
-            )
-    return values, names
+
+
+def _refuse_missing(values: Any, names: Names, name: str) -> None:
+    if not isinstance(values, np.ndarray):
+        places = (
+            np.searchsorted(values.indptr, np.flatnonzero(~np.isfinite(values.data)), "right") - 1
+        )
+    elif values.size:
+        places = np.flatnonzero(
+            ~(np.isfinite(values.min(axis=0)) & np.isfinite(values.max(axis=0)))
+        )
+    else:
+        return
+    if bad := [names[place] for place in np.unique(places)]:
+        raise ValueError(
+            f"{name} has missing values (NaN or null) or inf in the columns {listed(bad)}. "
+            + FILL_REMEDY
+        )

@@ -185,7 +185,7 @@ class Operator:
         if self.kind == "sparse":
             entries = self.stored_bytes / (self.backend.itemsize(self.dtype) + 4)
         return Speed(
-            "dense" if self.out_of_core else self.kind,
+            "dense" if self.out_of_core and self.kind == "implicit" else self.kind,
             self.shape,
             math.prod(self.batch),
             entries,
@@ -304,11 +304,17 @@ class Operator:
         return None
 
     def find_non_finite(self) -> BadEntries | None:
-        """Return the NaN and inf in the first tile that has any."""
-        for tile in self.tiles():
-            found = BadEntries.among(self.backend.to_host(tile.block))
-            if found:
-                return found.shifted(tile.rows.start or 0, tile.columns.start or 0)
+        parts = (
+            (BadEntries.among(self.backend.to_host(block)), rows.start or 0, columns.start or 0)
+            for rows, columns, block in self.tiles()
+        )
+        return BadEntries.joined(parts, self.shape[1])
+
+    def with_blocks(self, wrap: "Callable[..., Operator]", *rows: Array) -> "Operator | None":
+        """Return the matrix of ``wrap(block, *rows)``, if it comes in blocks that are operators.
+
+        Each of `rows` has an entry for each column.
+        """
         return None
 
     def as_tall(self, Y: Array) -> Array:

@@ -6,7 +6,6 @@ import numpy as np
 
 from rla._kernels.basics import adjoint
 from rla._operators.base import Operator, is_ordinary
-from rla._operators.dask import DaskMatrix
 from rla._operators.dense import Rescaled
 from rla._operators.moments import MAX_OFFSET
 from rla._operators.tiles import LARGE_TILE, WHOLE, Share, Tile
@@ -15,8 +14,8 @@ from rla._support.common import Array, DType
 
 def standardized(A: Operator, center: Array, scale: Array, spread: Array) -> Operator:
     """Return ``(A − center) / scale``, for columns that lie about `spread` from `center`."""
-    if isinstance(A, DaskMatrix):
-        return A.with_blocks(standardized, center, scale, spread)
+    if (by_blocks := A.with_blocks(standardized, center, scale, spread)) is not None:
+        return by_blocks
     backend, xp = A.backend, A.backend.xp
     center, scale = center[None, :], scale[None, :]
     if A.out_of_core:

@@ -18,7 +18,7 @@ from rla._operators.moments import Moments
 from rla._operators.non_finite import BadEntries
 from rla._operators.out_of_core import OutOfCore
 from rla._operators.scatter import Scatter
-from rla._operators.sparse_scipy import SciPySparse
+from rla._operators.sparse_scipy import SciPySparse, as_scipy
 from rla._operators.trips import Trip, merged
 from rla._support.common import Array, DType
 from rla.backends._numpy import NUMPY
@@ -39,10 +39,12 @@ class DaskMatrix(OutOfCore):
 
         if math.isnan(sum(array.shape)):
             array = array.copy().compute_chunk_sizes()
-        super().__init__(array.shape, NUMPY.working_dtype(array.dtype), NUMPY)
+        super().__init__(array.shape, array.dtype)
         self._heights = _block_heights(array)
         if array.chunks != (self._heights, self.shape[1:]):
-            array = array.map_blocks(_sliceable, meta=array._meta).rechunk((self._heights, -1))
+            array = array.map_blocks(_sliceable, meta=_sliceable(array._meta)).rechunk(
+                (self._heights, -1)
+            )
         self._blocks = row_blocks(array)
         self._wrap: tuple[Any, ...] = ()
 
@@ -50,10 +52,9 @@ class DaskMatrix(OutOfCore):
     def prefers_adjoint(self) -> bool:
         return False
 
-    def with_blocks(self, wrap: Callable[..., Operator], *arguments: Any) -> Operator:
-        """Return the matrix whose blocks of rows are ``wrap(block, *arguments)``."""
+    def with_blocks(self, wrap: Callable[..., Operator], *rows: Array) -> Operator:
         new = copy.copy(self)
-        new._wrap = (wrap, *arguments)
+        new._wrap = (wrap, *rows)
         return new
 
     def _map(self, task: Callable[..., Any], shared: Any = None, tall: Any = None) -> list[Any]:
@@ -129,7 +130,7 @@ class DaskMatrix(OutOfCore):
 
         starts = itertools.accumulate(self._heights, initial=0)
         found = zip(dask.compute(*self._map(_find_non_finite)), starts, strict=False)
-        return next((bad.shifted(start, 0) for bad, start in found if bad), None)
+        return BadEntries.joined(((bad, start, 0) for bad, start in found), self.shape[1])
 
 
 def _block_heights(array: Any) -> tuple[int, ...]:
@@ -147,18 +148,18 @@ def _block_heights(array: Any) -> tuple[int, ...]:
 
 
 def _sliceable(chunk: Any) -> Any:
-    if not hasattr(chunk, "tocsr"):
+    if (matrix := as_scipy(chunk)) is None:
         return chunk
     import scipy.sparse
 
-    return scipy.sparse.csr_matrix(chunk.tocsr())
+    return scipy.sparse.csr_matrix(matrix)
 
 
 def _run(context: tuple[Any, ...], chunk: Any, rows: Array) -> Any:
     task, dtype, wrap, shared = context
     block: Operator
-    if hasattr(chunk, "tocsr"):
-        block = SciPySparse(chunk.tocsr().astype(dtype, copy=False))
+    if (matrix := as_scipy(chunk)) is not None:
+        block = SciPySparse(matrix.tocsr().astype(dtype, copy=False))
     elif np.ma.is_masked(chunk):
         block = Dense(chunk.astype(dtype).filled(np.nan))
     else:

@@ -1,9 +1,7 @@
-"""Arrays on disk: memory maps, HDF5 datasets and Zarr arrays. They are only ever read."""
+"""Dense arrays that are not in memory: anything with a shape, a dtype and slicing."""
 
-import contextlib
 import math
-from collections.abc import Generator, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,14 +9,49 @@ import numpy as np
 from rla._operators.base import Operator
 from rla._operators.dense import Dense, Rescaled
 from rla._operators.out_of_core import OutOfCore
-from rla._operators.tiles import EVERYTHING, LARGE_TILE, SMALL_TILE, WHOLE, Share, Tile, spans
+from rla._operators.tiles import LARGE_TILE, SMALL_TILE, WHOLE, Share, Tile, spans
 from rla._support.common import Array
-from rla.backends._numpy import NUMPY
+from rla.backends import is_loaded_type
 
 # Stored bytes in a panel: the aim, and the most that following the chunks may make it.
 # Up to three panels are alive at once, and a reader may hold the chunks of a fourth.
 _PANEL = 2**24
 _LARGEST_PANEL = 48 * 2**20
+
+
+class Sliced:
+    """An array that is read by slicing, with its chunks named or some of its columns chosen."""
+
+    def __init__(self, source: Any, chunks: Any = None, columns: list[int] | None = None) -> None:
+        self._source, self._columns, self.dtype = source, columns, source.dtype
+        self.shape, self.chunks = source.shape, chunks or _chunks_of(source)
+        if columns is not None:
+            self.shape = (source.shape[0], len(columns))
+            self.chunks = (self.chunks[0] if self.chunks else 1, len(columns))
+
+    def __getitem__(self, where: tuple[slice, slice]) -> Any:
+        if self._columns is None:
+            return self._source[where]
+        # Whole rows are read, so no more at once than make a panel.
+        first, last, _ = where[0].indices(self.shape[0])
+        step = max(_PANEL // (self._source.shape[1] * self.dtype.itemsize), 1)
+        parts = (self._source[top : min(top + step, last), :] for top in range(first, last, step))
+        return np.ma.concatenate([np.asanyarray(p)[:, self._columns[where[1]]] for p in parts])
+
+
+def _is_plain(source: Any) -> bool:
+    known = is_loaded_type(source, "h5py", "Dataset") or is_loaded_type(source, "zarr", "Array")
+    return known or isinstance(source, np.memmap)
+
+
+def _chunks_of(source: Any) -> tuple[int, int] | None:
+    source = getattr(source, "_dset", source)  # h5py's view in another dtype.
+    if hasattr(type(source), "chunking"):  # netCDF4's.
+        chunks = source.chunking()
+    else:
+        chunks = getattr(source, "chunksize", getattr(source, "chunks", None))
+    is_sizes = isinstance(chunks, tuple | list) and all(isinstance(size, int) for size in chunks)
+    return (chunks[0], chunks[1]) if is_sizes and len(chunks) == 2 else None
 
 
 class OnDisk(OutOfCore):
@@ -28,17 +61,17 @@ class OnDisk(OutOfCore):
 
     def __init__(self, source: Any) -> None:
         stored = np.dtype(source.dtype)
-        super().__init__(source.shape, NUMPY.working_dtype(stored), NUMPY)
+        if not _is_plain(source):  # Slicing may unpack the entries into another dtype.
+            stored = np.asanyarray(source[:1, :1]).dtype
+        super().__init__(source.shape, stored)
         self._source = source
-        self._readings: list[Generator[tuple[slice, Array], None, None]] = []
         self.stored_bytes = math.prod(self.shape) * stored.itemsize
         self._axis, self._lines = self._layout(stored.itemsize)
 
     def _layout(self, itemsize: int) -> tuple[int, int]:
         """Return the axis to cut along and the rows or columns in a panel."""
         m, n = self.shape
-        chunks = getattr(self._source, "chunks", None)
-        if chunks is None:
+        if (chunks := _chunks_of(self._source)) is None:
             strides = getattr(self._source, "strides", (n, 1))
             chunks = (m, 1) if abs(strides[0]) < abs(strides[1]) else (1, n)
         line = (n * itemsize, m * itemsize)
@@ -55,40 +88,22 @@ class OnDisk(OutOfCore):
         return self._axis == 1
 
     def _read(self, span: slice, axis: int) -> Array:
-        return np.asarray(self._source[:, span] if axis else self._source[span, :])
-
-    def _panels(self, axis: int) -> Generator[tuple[slice, Array], None, None]:
-        # Only a direct SVD of a thin matrix reads against the chunks, in panels of equal size.
-        lines = max(self._lines * self.shape[axis] // self.shape[self._axis], 1)
-        cuts = list(spans(self.shape[axis], lines))
-        with ThreadPoolExecutor(1, thread_name_prefix="rla-reader") as reader:
-            pending = reader.submit(self._read, cuts[0], axis)
-            for span, following in zip(cuts, [*cuts[1:], None], strict=True):
-                panel = pending.result()
-                if following is not None:
-                    pending = reader.submit(self._read, following, axis)
-                yield span, panel
-                self.meter((span.stop - span.start) / self.shape[axis])
-
-    def close(self) -> None:
-        """Stop the reader of any pass that an error cut short."""
-        while self._readings:
-            self._readings.pop().close()
+        panel = np.asanyarray(self._source[:, span] if axis else self._source[span, :])
+        if np.ma.is_masked(panel):
+            return panel.astype(self.dtype).filled(np.nan)  # type: ignore[attr-defined]
+        return np.asarray(panel)
 
     def tiles(
         self, axis: int | None = None, size: int = LARGE_TILE, share: Share = WHOLE
     ) -> Iterator[Tile]:
-        axis = self._axis if axis is None else axis
-        self._readings.append(panels := self._panels(axis))
-        with contextlib.closing(panels):
-            for span, panel in panels:
-                part = Dense(panel, self.dtype)
-                part.stored_bytes = self.stored_bytes
-                for tile in part.tiles(axis, size):
-                    inner = tile[axis]
-                    outer = slice(span.start + inner.start, span.start + inner.stop)
-                    where = (EVERYTHING, outer) if axis else (outer, EVERYTHING)
-                    yield Tile(*where, tile.block)
+        along = self._axis if axis is None else axis
+        # Only a direct SVD of a thin matrix reads against the chunks, in panels of equal size.
+        lines = max(self._lines * self.shape[along] // self.shape[self._axis], 1)
+        cuts = list(spans(self.shape[along], lines))
+        for span, panel in self._panels(self._source, lambda cut: self._read(cut, along), cuts):
+            part = Dense(panel, self.dtype)
+            part.stored_bytes = self.stored_bytes
+            yield from (tile.within(span, along) for tile in part.tiles(along, size))
 
     def select(self, index: Array, axis: int) -> Array:
         shape = (self.shape[0], len(index)) if axis else (len(index), self.shape[1])

@@ -1,21 +1,47 @@
 """Where a matrix holds NaN or inf."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 
 class BadEntries(NamedTuple):
-    """Where some NaN or inf entries are."""
-
+    #: The row, column and value of the first.
+    first: tuple[int, int, complex]
+    #: The rows that have any, and how many each column has.
     rows: np.ndarray
-    columns: np.ndarray
-    values: np.ndarray
+    per_column: np.ndarray
+
+    @classmethod
+    def at(
+        cls, rows: np.ndarray, columns: np.ndarray, values: np.ndarray, n: int
+    ) -> "BadEntries | None":
+        if not len(rows):
+            return None
+        place = np.lexsort((columns, rows))[0]
+        first = int(rows[place]), int(columns[place]), values[place]
+        return cls(first, np.unique(rows), np.bincount(columns, minlength=n))
 
     @classmethod
     def among(cls, block: np.ndarray) -> "BadEntries | None":
-        where = np.nonzero(~np.isfinite(block))
-        return cls(where[-2], where[-1], block[where]) if where[0].size else None
+        bad = ~np.isfinite(block)
+        *_, rows, columns = np.nonzero(bad)
+        return cls.at(rows, columns, block[bad], block.shape[-1])
 
-    def shifted(self, rows: int, columns: int) -> "BadEntries":
-        return BadEntries(self.rows + rows, self.columns + columns, self.values)
+    @classmethod
+    def joined(
+        cls, parts: Iterable[tuple["BadEntries | None", int, int]], n: int
+    ) -> "BadEntries | None":
+        """Return those of a matrix of n columns, from pieces and the row and column of each."""
+        firsts, rows, per_column = [], [], np.zeros(n, int)
+        for part, top, left in parts:
+            if part is not None:
+                firsts.append((part.first[0] + top, part.first[1] + left, part.first[2]))
+                rows.append(part.rows + top)
+                per_column[left : left + len(part.per_column)] += part.per_column
+        return (
+            cls(min(firsts, key=lambda first: first[:2]), np.unique(np.concat(rows)), per_column)
+            if firsts
+            else None
+        )

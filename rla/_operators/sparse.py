@@ -114,7 +114,7 @@ class Sparse(Operator, abc.ABC):
     def find_non_finite(self) -> BadEntries | None:
         rows, columns, values = map(self.backend.to_host, self.coordinates())
         bad = ~np.isfinite(values)
-        return BadEntries(rows[bad], columns[bad], values[bad]) if bad.any() else None
+        return BadEntries.at(rows[bad], columns[bad], values[bad], self.shape[1])
 
     def precisions(self) -> list[DType]:
         return self.backend.precisions(self.dtype)

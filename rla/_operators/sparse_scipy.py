@@ -15,6 +15,7 @@ from rla._operators.sparse_gram import is_installed, kernel, sparse_gram
 from rla._operators.speeds import FEWEST_COMPILED
 from rla._operators.tiles import spans
 from rla._support.common import Array, DType
+from rla.backends import is_loaded_type
 from rla.backends._numpy import NUMPY
 from rla.backends._threads import map_threads, thread_limit
 
@@ -33,10 +34,12 @@ _CONVERTED_IN = 8
 class SciPySparse(Sparse):
     """A CSR or CSC matrix, sharing the user's buffers. Other formats are converted to CSR."""
 
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: Any, whole_entries: int = 0) -> None:
+        """`whole_entries` are those of a larger matrix, of which this is one panel."""
         super().__init__(matrix.shape, NUMPY.working_dtype(matrix.dtype), NUMPY)
         if matrix.format not in ("csr", "csc"):
             matrix = matrix.tocsr()
+        self._entries = max(matrix.nnz, whole_entries)
         self.values = NUMPY.cast(matrix.data[: matrix.nnz], self.dtype)
         indices = matrix.indices[: matrix.nnz]
         self._matrix = _assemble(type(matrix), matrix.shape, self.values, indices, matrix.indptr)
@@ -66,11 +69,9 @@ class SciPySparse(Sparse):
 
     @functools.cached_property
     def pairs_of_entries(self) -> float:
-        matrix = self._matrix
-        is_worth_it = matrix.nnz >= FEWEST_COMPILED and not NUMPY.is_complex(self.dtype)
-        if not (is_worth_it and is_installed()):
+        if not has_kernel_for(self._entries, self.dtype):
             return math.inf
-        return float(np.sum(_row_lengths(matrix) ** 2.0)) / 2
+        return float(np.sum(_row_lengths(self._matrix) ** 2.0)) / 2
 
     def _has_kernel(self, dtype: DType) -> bool:
         weight = 1 if dtype == NUMPY.single(dtype) else 2
@@ -129,6 +130,24 @@ class SciPySparse(Sparse):
     def coordinates(self) -> tuple[Any, Any, Any]:
         coo = self._matrix.tocoo()
         return coo.row, coo.col, coo.data
+
+
+def has_kernel_for(entries: int, dtype: DType) -> bool:
+    return entries >= FEWEST_COMPILED and not NUMPY.is_complex(dtype) and is_installed()
+
+
+def as_scipy(matrix: Any) -> Any | None:
+    """Return a sparse matrix of SciPy or pydata's `sparse` as SciPy's, and any other as None."""
+    if is_loaded_type(matrix, "scipy.sparse", "spmatrix", "sparray"):
+        return matrix
+    if not is_loaded_type(matrix, "sparse", "SparseArray") or matrix.ndim != 2:
+        return None
+    if matrix.fill_value != 0:
+        raise ValueError(
+            f"A sparse array must be filled with 0, but has fill_value={matrix.fill_value}. Call "
+            "todense() on it."
+        )
+    return (matrix if hasattr(matrix, "to_scipy_sparse") else matrix.to_coo()).to_scipy_sparse()
 
 
 def _assemble(kind: Any, shape: tuple[int, int], data: Array, indices: Array, indptr: Array) -> Any:

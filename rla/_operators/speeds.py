@@ -15,7 +15,7 @@ IN_CACHE = 2**23
 
 # Reading the matrix once costs as much as multiplying it by this many more columns.
 _READING = {"dense": 16, "implicit": 16, "sparse": 2}
-_READING_OUT_OF_CORE = 384
+_READING_OUT_OF_CORE = {"dense": 384, "sparse": 48}
 # Cost of an entry for each column multiplied.
 _ENTRY = {"dense": 2, "implicit": 2, "sparse": 24}
 # Writing a sparse tile out costs this much for each entry, zeros included.
@@ -56,7 +56,7 @@ class Speed(NamedTuple):
 
     @property
     def reading(self) -> int:
-        return _READING_OUT_OF_CORE if self.out_of_core else _READING[self.kind]
+        return (_READING_OUT_OF_CORE if self.out_of_core else _READING)[self.kind]
 
     def product(self, width: int) -> float:
         return _ENTRY[self.kind] * self.entries * (width + self.reading)

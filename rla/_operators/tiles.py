@@ -20,6 +20,12 @@ class Tile(NamedTuple):
     columns: slice
     block: Array
 
+    def within(self, span: slice, axis: int) -> "Tile":
+        """Return this tile of a panel as one of the matrix in which the panel has this span."""
+        inner = self.columns if axis else self.rows
+        outer = slice(span.start + inner.start, span.start + inner.stop)
+        return Tile(EVERYTHING, outer, self.block) if axis else Tile(outer, EVERYTHING, self.block)
+
 
 class Share(NamedTuple):
     """One thread's part of a pass: the `number`-th of `among` equal parts."""

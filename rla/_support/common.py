@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
@@ -44,6 +45,11 @@ def type_name(value: Any) -> str:
     """Return the name of a value's type with its module, since many libraries share names."""
     kind = type(value)
     return kind.__name__ if kind.__module__ == "builtins" else f"{kind.__module__}.{kind.__name__}"
+
+
+def listed(names: Sequence[Any], most: int = 10) -> str:
+    shown = ", ".join(map(repr, names[:most]))
+    return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
 
 
 def missing_extra(module: str, package: str, extra: str) -> ImportError:

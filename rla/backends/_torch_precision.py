@@ -44,11 +44,11 @@ def _turn_off() -> Restore | None:
 
 
 FULL_PRECISION = HeldSetting(_turn_off)
+_AUTOCASTING = tuple(filter(torch.amp.autocast_mode.is_autocast_available, ("cpu", "cuda", "mps")))
 
 
 def without_autocast(kind: str) -> contextlib.AbstractContextManager[Any]:
     """Return the context that turns autocast off for a type of device."""
-    known = kind in ("cpu", "cuda", "mps") and torch.amp.autocast_mode.is_autocast_available(kind)
-    if known and torch.is_autocast_enabled(kind):
+    if kind in _AUTOCASTING and torch.is_autocast_enabled(kind):
         return torch.autocast(kind, enabled=False)
     return contextlib.nullcontext()

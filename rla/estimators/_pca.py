@@ -40,6 +40,7 @@ _DEFERRED = (
     "noise_variance_",
     "singular_values_",
     "_mere_rounding",
+    "_spread",
 )
 
 
@@ -295,7 +296,7 @@ class PCA(Projection):
         self.singular_values_ = S[:k]
         self.mean_ = columns.center.astype(S.dtype)
         self.noise_variance_ = left_out / divisor / max(min(m, n) - k, 1)
-        self.n_components_ = k
+        self.n_components_, self._spread = k, columns.spread
         # Kept by value, so that they are still known after the attributes have been edited.
         self._mere_rounding = variances[~real]
 

@@ -41,8 +41,6 @@ class Calibration:
             self._add(rows if bias is None else rows.to(self._dtype) - bias.detach())
 
     def _rows(self, x: Any, width: int) -> Iterable[Tensor]:
-        if isinstance(x, Tensor) and x.is_nested:
-            x = torch.cat(x.unbind())
         if not isinstance(x, Tensor) or x.shape[-1:] != (width,):
             got = f"shape {tuple(x.shape)}" if isinstance(x, Tensor) else f"a {type_name(x)}"
             raise ValueError(f"inputs must be a tensor of shape (..., {width}), but got {got}.")
@@ -78,6 +76,11 @@ def calibrated(
         found[attention.out_proj].add_outputs(results[0])
 
     with contextlib.ExitStack() as undo, torch.no_grad():
+        # A transformer's fused path would pass its layers by.
+        undo.callback(
+            torch.backends.mha.set_fastpath_enabled, torch.backends.mha.get_fastpath_enabled()
+        )
+        torch.backends.mha.set_fastpath_enabled(False)
         for module in model.modules():
             undo.callback(setattr, module, "training", module.training)
             module.training = False

@@ -10,9 +10,8 @@ import numpy as np
 from torch import Tensor, nn
 
 from rla._engine.sketches import check_rng
-from rla._inputs.frames import listed
 from rla._support import checks
-from rla._support.common import type_name, warn
+from rla._support.common import listed, type_name, warn
 from rla._support.progress import iteration_meter
 from rla.backends import is_native_generator
 from rla.nn._calibration import calibrated

@@ -10,6 +10,7 @@ from torch import Tensor
 from rla._decompositions.pca import rpca
 from rla._decompositions.pca_result import above_noise
 from rla._decompositions.streaming import StreamingSVD
+from rla._support.common import type_name
 
 
 class Fit(NamedTuple):
@@ -31,7 +32,7 @@ def fit_batches(batches: Any, k: int, rng: Any) -> tuple[Fit, Tensor]:
     is_array = hasattr(batches, "shape") and hasattr(batches, "__array__")
     if is_array or isinstance(batches, str | Mapping) or not _is_iterable(batches):
         raise TypeError(
-            f"data must be a tensor or an iterable of batches, but got a {type(batches).__name__}. "
+            f"data must be a tensor or an iterable of batches, but got a {type_name(batches)}. "
             "Convert an array with torch.as_tensor."
         )
     stream, eps = StreamingSVD(k, center=True, rng=rng), 0.0
@@ -60,7 +61,7 @@ def _inputs_of(batch: Any) -> Tensor:
     if not isinstance(inputs, Tensor):
         raise TypeError(
             "Each batch must be a tensor, or a tuple or list that starts with one, but got a "
-            f"{type(inputs).__name__}. Pick the tensor out, as in fit(b['x'] for b in loader)."
+            f"{type_name(inputs)}. Pick the tensor out, as in fit(b['x'] for b in loader)."
         )
     return inputs
 

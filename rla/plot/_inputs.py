@@ -1,14 +1,16 @@
 """Check what a plot is given, and bring it to the host as NumPy arrays and text."""
 
+import dataclasses
 from collections.abc import Hashable
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rla._decompositions.pca_result import PCAResult
 from rla._support import checks
-from rla._support.common import Array
-from rla.backends import backend_of
+from rla._support.common import Array, type_name
+from rla.backends import backend_of, is_loaded_type
 
 # More colours than this cannot be told apart.
 _MOST_GROUPS = 20
@@ -19,7 +21,7 @@ AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
 class Groups(NamedTuple):
-    """The names of the groups, and for each row the position of its group among them."""
+    """The names of the groups, and for each row the position of its group, or −1 for none."""
 
     names: list[str]
     of_row: np.ndarray
@@ -30,16 +32,42 @@ def on_host(values: Array) -> np.ndarray:
     return np.asarray(backend_of(values).to_host(values), dtype=float)
 
 
-def check_result(pca: Any) -> None:
-    if not isinstance(pca, PCAResult):
+def as_result(pca: Any, X: Any = None) -> PCAResult:
+    """Return a result or a fitted estimator as a result, with the scores of any rows X."""
+    if isinstance(pca, PCAResult):
+        return pca if X is None else dataclasses.replace(pca, x=pca.transform(X))
+    if not is_loaded_type(pca, "rla.estimators", "PCA"):
         raise TypeError(
-            f"pca must be a PCAResult, but got {type(pca).__name__}. Pass what rla.rpca returns."
+            f"pca must be a PCAResult, but got {type_name(pca)}. Pass what rla.rpca returns, or a "
+            "fitted rla.estimators.PCA."
         )
+    if not hasattr(pca, "components_"):
+        raise ValueError("pca is not fitted yet. Call its fit first.")
+    names = getattr(pca, "feature_names_in_", None)
+    return PCAResult(
+        rotation=pca.components_.T,
+        sdev=np.sqrt(pca.explained_variance_),
+        explained_variance_ratio=pca.explained_variance_ratio_,
+        x=None if X is None else np.asarray(pca.transform(X)),
+        whiten=pca.whiten,
+        feature_names=None if names is None else tuple(names),
+        _center=pca.mean_,
+        _scale=np.ones_like(pca.mean_),
+        _spread=getattr(pca, "_spread", None),
+        _whitening=None,
+        _n_rows=pca.n_samples_,
+    )
+
+
+def spread_of(pca: PCAResult) -> np.ndarray:
+    """Return each standardized column's root mean square."""
+    if pca._spread is None:
+        raise ValueError("pca was stored without its columns' variances. Fit it again.")
+    return on_host(pca._spread / pca._scale)
 
 
 def checked_plane(pca: PCAResult, components: Any) -> list[int]:
     """Return the indices of two different real components."""
-    check_result(pca)
     k = pca.rotation.shape[1]
     if k < 2:
         raise ValueError("This plot needs 2 components, but pca has 1. Call rpca with k=2 or more.")
@@ -66,7 +94,8 @@ def checked_plane(pca: PCAResult, components: Any) -> list[int]:
 def scores_in(pca: PCAResult, plane: list[int]) -> np.ndarray:
     if pca.x is None:
         raise ValueError(
-            "This plot shows scores, but pca was made with retx=False. Call rpca with retx=True."
+            "This plot shows scores, which an estimator, or a result made with retx=False, does "
+            "not keep. Pass the rows to show as X=."
         )
     return columns_on_host(pca.x, plane)
 
@@ -81,37 +110,62 @@ def column_names(pca: PCAResult, columns: np.ndarray) -> list[str]:
     return [_one_short_line(names[column]) for column in columns]
 
 
-def checked_groups(groups: Any, n_rows: int) -> Groups | None:
-    """Return the groups in sorted order, or as they first appear if they have no order."""
+def checked_colors(groups: Any, n_rows: int, style: dict[str, Any]) -> Groups | None:
+    """Return the groups, or put a number for each row into `style` as its ``c``."""
+    for key in ("color", "c"):
+        values = _on_host_as_given(style.get(key))
+        if values.shape == (n_rows,) and (numbers := _as_numbers(values)) is not None:
+            del style[key]
+            style["c"] = numbers
     if groups is None:
         return None
-    labels = _labels_on_host(groups)
+    if "c" in style or "color" in style:
+        raise ValueError("groups sets the colours. Leave out either it or the colour.")
+    labels = _on_host_as_given(groups)
     if labels.shape != (n_rows,):
         got = f"shape {labels.shape}" if labels.ndim else repr(groups)
         raise ValueError(
             f"groups must hold one label for each of the {n_rows} rows, but got {got}. "
             "Pass a list, a vector or a column of a data frame."
         )
-    # Matched as text, since NaN is not equal to itself.
-    texts = [str(label) for label in labels]
-    distinct = dict(zip(texts, labels, strict=True))
+    texts = [None if _is_missing(label) else str(label) for label in labels]
+    distinct = {text: label for text, label in zip(texts, labels, strict=True) if text is not None}
     if len(distinct) > _MOST_GROUPS:
+        is_measured = any(isinstance(label, float | np.floating) for label in distinct.values())
+        if is_measured and (numbers := _as_numbers(labels)) is not None:
+            style["c"] = numbers
+            return None
         raise ValueError(
             f"groups has {len(distinct)} different labels, but colours can tell only "
-            f"{_MOST_GROUPS} apart. Merge rare labels, or cut a continuous value into bins."
+            f"{_MOST_GROUPS} apart. Merge rare labels, or pass a continuous value as color=."
         )
     try:
-        order = sorted(distinct, key=lambda text: (text == "nan", distinct[text]))
+        order = sorted(distinct, key=distinct.__getitem__)
     except TypeError:
         order = list(distinct)
-    position = {text: index for index, text in enumerate(order)}
-    return Groups(list(map(_one_short_line, order)), np.array([position[text] for text in texts]))
+    position: dict[str | None, int] = {text: index for index, text in enumerate(order)}
+    return Groups(list(map(_one_short_line, order)), np.array([position.get(t, -1) for t in texts]))
 
 
-def _labels_on_host(groups: Any) -> np.ndarray:
-    if hasattr(groups, "__dlpack__"):
-        return backend_of(groups).to_host(groups)
-    return np.asarray(groups, dtype=object)
+def _is_missing(label: Any) -> bool:
+    try:
+        return label is None or bool(label != label)
+    except TypeError:  # pandas' NA.
+        return True
+
+
+def _as_numbers(values: np.ndarray) -> np.ndarray | None:
+    if all(isinstance(value, Real | np.bool_) or _is_missing(value) for value in values):
+        return np.array([np.nan if _is_missing(value) else value for value in values], float)
+    return None
+
+
+def _on_host_as_given(values: Any) -> np.ndarray:
+    if np.ma.isMaskedArray(values):
+        return np.where(np.ma.getmaskarray(values), None, values.data)  # type: ignore[call-overload]
+    if hasattr(values, "__dlpack__"):
+        return backend_of(values).to_host(values)
+    return np.asarray(values, dtype=object)
 
 
 def _one_short_line(name: Hashable) -> str:

@@ -5,11 +5,14 @@ from typing import Any, Literal
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cbook import normalize_kwargs
+from matplotlib.lines import Line2D
 from matplotlib.patches import Circle
 from matplotlib.ticker import MaxNLocator
 
 from rla._decompositions.pca_result import PCAResult
 from rla._support import checks
+from rla._support.common import type_name
 from rla.plot import _inputs
 from rla.plot._arrows import draw_arrows
 from rla.plot._points import draw_points
@@ -27,21 +30,24 @@ _ARROW_QUANTILE = 0.95
 
 
 def scree(
-    pca: PCAResult,
+    pca: Any,
     *,
     kind: Literal["variance", "ratio", "cumulative"] = "variance",
     ax: Axes | None = None,
+    **style: Any,
 ) -> Axes:
     """Plot the variance that each component explains.
 
     Parameters
     ----------
-    pca : PCAResult
-        From `rla.rpca`, in any library and on any device.
+    pca : PCAResult or fitted rla.estimators.PCA
+        In any library and on any device.
     kind : {"variance", "ratio", "cumulative"}, default "variance"
         The variance itself, its proportion of the total, or the running sum of that.
     ax : matplotlib.axes.Axes, optional
         Where to draw. The default is a new figure.
+    **style
+        Passed on to matplotlib's `plot`.
 
     Returns
     -------
@@ -56,7 +62,7 @@ def scree(
     array([0.64, 0.93, 1.  ])
     >>> plt.close(ax.figure)
     """
-    _inputs.check_result(pca)
+    pca = _inputs.as_result(pca)
     checks.choice("kind", kind, _SCREE_LABELS)
     ratio = _inputs.on_host(pca.explained_variance_ratio)
     if kind == "variance":
@@ -65,7 +71,8 @@ def scree(
         heights = ratio if kind == "ratio" else np.cumsum(ratio)
 
     ax, k = _axes(ax), len(heights)
-    ax.plot(np.arange(1, k + 1), heights, marker="o" if k <= _MOST_MARKERS else "", markersize=4)
+    markers: dict[str, Any] = {"marker": "o" if k <= _MOST_MARKERS else "", "markersize": 4}
+    ax.plot(np.arange(1, k + 1), heights, **markers | normalize_kwargs(style, Line2D))
     ax.update_datalim([(0.5, 0), (k + 0.5, 1 if kind == "cumulative" else 0)])
     ax.margins(x=0)
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1, steps=[1, 2, 5]))
@@ -74,29 +81,36 @@ def scree(
 
 
 def individuals(
-    pca: PCAResult,
+    pca: Any,
     *,
     components: tuple[int, int] = (0, 1),
+    X: Any = None,
     groups: Any = None,
     ellipses: bool = False,
     ax: Axes | None = None,
+    **style: Any,
 ) -> Axes:
     """Plot the scores of the observations on two components.
 
     Parameters
     ----------
-    pca : PCAResult
-        Of real data, with its scores and at least two components.
+    pca : PCAResult or fitted rla.estimators.PCA
+        Of real data, with at least two components.
     components : pair of ints, default (0, 1)
         The columns of ``pca.x`` to show: (0, 1) is PC1 and PC2.
+    X : matrix, optional
+        Rows to show in place of the fitted ones. An estimator needs them, as it keeps no scores.
     groups : vector of length m, optional
         A label for each row, in row order. Each group gets a colour and a legend entry.
-        There may be up to 20.
+        There may be up to 20, and a missing label makes none. For a continuous value, pass
+        ``color=values``.
     ellipses : bool, default False
         Outline where 95% of each group would lie if it were normally distributed.
         A group needs three rows for that.
     ax : matplotlib.axes.Axes, optional
         Where to draw. The default is a new figure.
+    **style
+        Passed on to matplotlib's `scatter`.
 
     Returns
     -------
@@ -111,23 +125,25 @@ def individuals(
     'PC1 (64.3%)'
     >>> plt.close(ax.figure)
     """
+    pca = _inputs.as_result(pca, X)
     plane = _inputs.checked_plane(pca, components)
     checks.flags(ellipses=ellipses)
     points = _inputs.scores_in(pca, plane)
-    groups = _inputs.checked_groups(groups, len(points))
+    groups = _inputs.checked_colors(groups, len(points), style)
 
     ax = _axes(ax)
-    draw_points(ax, points, groups, ellipses)
+    draw_points(ax, points, groups, ellipses, style)
     _draw_plane(ax, pca, plane)
     return ax
 
 
 def correlations(
-    pca: PCAResult,
+    pca: Any,
     *,
     components: tuple[int, int] = (0, 1),
     top: int = 10,
     ax: Axes | None = None,
+    **style: Any,
 ) -> Axes:
     """Plot the correlations of the columns with two components, in the unit circle.
 
@@ -135,7 +151,7 @@ def correlations(
 
     Parameters
     ----------
-    pca : PCAResult
+    pca : PCAResult or fitted rla.estimators.PCA
         Of real data, scaled or not, with at least two components.
     components : pair of ints, default (0, 1)
         The columns of ``pca.rotation`` to show: (0, 1) is PC1 and PC2.
@@ -144,6 +160,8 @@ def correlations(
         The others are dots. Labels that have no room, and any past the 100th, are left out.
     ax : matplotlib.axes.Axes, optional
         Where to draw. The default is a new figure.
+    **style
+        Passed on to matplotlib's `scatter`.
 
     Returns
     -------
@@ -163,6 +181,7 @@ def correlations(
     ['0', '1']
     >>> plt.close(ax.figure)
     """
+    pca = _inputs.as_result(pca)
     plane = _inputs.checked_plane(pca, components)
     top = checks.integer("top", top, 0)
     columns, tips = _correlations_in(pca, plane)
@@ -171,7 +190,8 @@ def correlations(
     ax = _axes(ax)
     ax.add_patch(Circle((0, 0), 1, fill=False, edgecolor="0.5", linewidth=0.8))
     dots = tips[order[top:]]
-    ax.scatter(dots[:, 0], dots[:, 1], s=12, alpha=0.6, linewidths=0)
+    style = {"s": 12, "alpha": 0.6, **style}
+    ax.scatter(dots[:, 0], dots[:, 1], **style)
     _draw_plane(ax, pca, plane)
     _show_square(ax, np.array([(-1.0, -1.0), (1.0, 1.0)]))
     draw_arrows(ax, tips[order[:top]], _inputs.column_names(pca, columns[order[:top]]))
@@ -179,12 +199,14 @@ def correlations(
 
 
 def biplot(
-    pca: PCAResult,
+    pca: Any,
     *,
     components: tuple[int, int] = (0, 1),
+    X: Any = None,
     groups: Any = None,
     top: int = 10,
     ax: Axes | None = None,
+    **style: Any,
 ) -> Axes:
     """Plot the observations as points and the columns as arrows, on two components.
 
@@ -194,12 +216,14 @@ def biplot(
 
     Parameters
     ----------
-    pca, components, groups
+    pca, components, X, groups
         As in `individuals`.
     top : int, default 10
         Draw so many arrows, the longest. They are labelled as in `correlations`.
     ax : matplotlib.axes.Axes, optional
         Where to draw. The default is a new figure.
+    **style
+        Passed on to matplotlib's `scatter`.
 
     Returns
     -------
@@ -214,18 +238,19 @@ def biplot(
     'PC3 (7.1%)'
     >>> plt.close(ax.figure)
     """
+    pca = _inputs.as_result(pca, X)
     plane = _inputs.checked_plane(pca, components)
     top = checks.integer("top", top, 0)
     points = _inputs.scores_in(pca, plane)
-    groups = _inputs.checked_groups(groups, len(points))
+    groups = _inputs.checked_colors(groups, len(points), style)
     directions = _inputs.columns_on_host(pca.loadings if pca.whiten else pca.rotation, plane)
-    varying = np.flatnonzero(_inputs.on_host(pca._spread))
+    varying = np.flatnonzero(_inputs.spread_of(pca))
     columns = varying[_longest_first(directions[varying])[:top]]
     reach = np.quantile(np.hypot(*points.T), _ARROW_QUANTILE) or 1
     tips = directions[columns] / (np.hypot(*directions.T).max() or 1) * reach
 
     ax = _axes(ax)
-    draw_points(ax, points, groups, ellipses=False)
+    draw_points(ax, points, groups, False, style)
     _draw_plane(ax, pca, plane)
     _show_square(ax, np.vstack([points, tips, (0, 0)]))
     draw_arrows(ax, tips, _inputs.column_names(pca, columns))
@@ -235,7 +260,7 @@ def biplot(
 def _correlations_in(pca: PCAResult, plane: list[int]) -> tuple[np.ndarray, np.ndarray]:
     """Return the columns that vary, and their correlations with two components."""
     m = pca._n_rows
-    deviation = _inputs.on_host(pca._spread / pca._scale) * math.sqrt(m / (m - 1))
+    deviation = _inputs.spread_of(pca) * math.sqrt(m / (m - 1))
     columns = np.flatnonzero(deviation)
     tips = _inputs.columns_on_host(pca.loadings, plane)[columns] / deviation[columns, None]
     # Approximate components can put a column just outside the circle.
@@ -253,9 +278,7 @@ def _axes(ax: Any) -> Axes:
 
         return plt.subplots(layout="compressed")[1]
     if not isinstance(ax, Axes):
-        raise TypeError(
-            f"ax must be one Axes, or None for a new figure, but got {type(ax).__name__}."
-        )
+        raise TypeError(f"ax must be one Axes, or None for a new figure, but got {type_name(ax)}.")
     return ax
 
 

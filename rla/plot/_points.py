@@ -20,27 +20,50 @@ _FEWEST_FOR_ELLIPSE = 3
 _CROWD = 300
 # Past this count, vector formats hold the points as one image, which keeps files small.
 _MOST_VECTOR_POINTS = 5000
+_UNLABELLED = "0.75"
+# Keywords that take the place of our own colours, and that need an edge to show.
+_COLORS = {"c", "color", "facecolor", "facecolors", "fc"}
+_EDGES = {"linewidth", "linewidths", "lw", "edgecolor", "edgecolors", "ec", "marker"}
 
 
-def draw_points(ax: Axes, points: np.ndarray, groups: Groups | None, ellipses: bool) -> None:
+def draw_points(
+    ax: Axes, points: np.ndarray, groups: Groups | None, ellipses: bool, style: dict[str, Any]
+) -> None:
     count = len(points)
     names, of_row = groups or Groups([""], np.zeros(count, dtype=int))
     colors = _palette(len(names))
     # Rows sorted by group would otherwise bury every group under the last.
     order = np.arange(count) if groups is None else np.random.default_rng(0).permutation(count)
-    ax.scatter(
-        points[order, 0],
-        points[order, 1],
-        c=colors[of_row[order]],
-        s=np.clip(400 / math.sqrt(count), 1, 30),
-        alpha=float(np.clip(2.5 * count**-0.15, 0.2, 0.9)),
-        linewidths=0,
-        rasterized=count > _MOST_VECTOR_POINTS,
+    options = {
+        "s": np.clip(400 / math.sqrt(count), 1, 30),
+        "alpha": float(np.clip(2.5 * count**-0.15, 0.2, 0.9)),
+        "rasterized": count > _MOST_VECTOR_POINTS,
+    }
+    if not _EDGES & set(style):
+        options["linewidths"] = 0
+    if not _COLORS & set(style):
+        options["c"] = np.vstack([colors, to_rgba_array(_UNLABELLED)])[of_row[order]]
+    for key, value in style.items():
+        options[key] = (
+            np.asarray(value)[order] if groups and np.shape(value)[:1] == (count,) else value
+        )
+    is_continuous = (
+        isinstance(style.get("c"), np.ndarray)
+        and style["c"].ndim == 1
+        and style["c"].dtype.kind == "f"
     )
+    if is_continuous:
+        options["cmap"] = matplotlib.colormaps.get_cmap(
+            style.get("cmap") or matplotlib.rcParams["image.cmap"]
+        ).with_extremes(bad=_UNLABELLED)
+        options["plotnonfinite"] = True
+    drawn = ax.scatter(points[order, 0], points[order, 1], **options)
+    if is_continuous:
+        ax.figure.colorbar(drawn, ax=ax).solids.set_alpha(1)  # type: ignore[union-attr]
     if ellipses:
         for group, color in enumerate(colors):
             _draw_ellipse(ax, points[of_row == group], color)
-    if groups is not None:
+    if groups is not None and names:
         _draw_legend(ax, names, colors)
 
 

@@ -1,0 +1,88 @@
+"""Errors for what is no matrix of finite numbers, each with a remedy that suits its type."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rla._operators.base import Operator
+from rla._operators.matrix_free import MatrixFree
+from rla._support.common import listed, type_name
+
+FILL_REMEDY = "Drop or fill them; rla.complete and rla.rrpca accept missing entries."
+
+_OPENERS = {
+    (".npy",): "np.load({}, mmap_mode='r')",
+    (".npz",): "scipy.sparse.load_npz({})",
+    (".mtx",): "scipy.io.mmread({})",
+    (".h5ad",): "anndata.read_h5ad({}, backed='r')",
+    (".h5", ".hdf5", ".hdf"): "h5py.File({})[key]",
+    (".nc", ".nc4"): "xarray.open_dataset({})[variable]",
+    (".zarr",): "zarr.open({}, mode='r')",
+    (".csv",): "pandas.read_csv({})",
+    (".tsv",): "pandas.read_table({})",
+    (".parquet",): "pandas.read_parquet({})",
+    (".arrow", ".feather"): "pandas.read_feather({})",
+    (".xlsx", ".xls"): "pandas.read_excel({})",
+    (".pt", ".pth"): "torch.load({})",
+    (".png", ".jpg", ".jpeg", ".tif", ".tiff"): "PIL.Image.open({}).convert('L')",
+}
+
+
+def unknown(data: Any, name: str) -> TypeError:
+    if isinstance(data, str | os.PathLike):
+        path = os.fsdecode(data)
+        suffix = Path(path.lower().removesuffix(".gz")).suffix
+        opener = next((line for suffixes, line in _OPENERS.items() if suffix in suffixes), None)
+        how = (
+            f"Pass {opener.format(repr(path))}."
+            if opener
+            else "Open the file, and pass its matrix."
+        )
+        return TypeError(f"{name} is a path or other text, and rla opens no files. {how}")
+    return TypeError(
+        f"{name} must be a matrix of numbers, but got a {type_name(data)}. rla takes dense and "
+        "sparse arrays, nested lists, data frames, AnnData, xarray's DataArray, a LinearOperator, "
+        "and anything with shape, dtype and slicing. Feed batches to a StreamingSVD."
+    )
+
+
+def check_shape(shape: tuple[int, ...], given: Any, name: str, batches: bool) -> None:
+    problem = f"{name} must be a 2-D matrix, but has shape {shape}."
+    if len(shape) < 2:
+        row, column = (f"{name}.reshape({sides})" for sides in ("1, -1", "-1, 1"))
+        if hasattr(given, "to_frame"):
+            row, column = f"{name}.to_frame().transpose()", f"{name}.to_frame()"
+        elif not hasattr(given, "reshape"):
+            whole = f"{name}[:]" if shape and hasattr(given, "shape") else name
+            row, column = (f"np.reshape({whole}, ({sides}))" for sides in ("1, -1", "-1, 1"))
+        raise ValueError(f"{problem} Use {row} for one row, or {column} for one column.")
+    if len(shape) > 2 and not batches:
+        raise ValueError(
+            f"{problem} Only rsvd, rqb and reigh take batches, as dense arrays in memory and at a "
+            "fixed rank. Loop over the batch, or make it 2-D."
+        )
+    if 0 in shape:
+        raise ValueError(f"{name} is empty, with shape {shape}. Pass at least one row and column.")
+
+
+def explain_non_finite(A: Operator, name: str) -> str:
+    bad = A.find_non_finite()
+    if bad is None and isinstance(A, MatrixFree):
+        return f"Products with {name} returned NaN or inf. Check the operator's matvec and rmatvec."
+    if bad is None:
+        return f"The norm of {name} overflows {A.dtype}. Scale {name} down, or use a wider dtype."
+    row, column, value = bad.first
+    empty = np.flatnonzero(bad.per_column == A.shape[0]).tolist()
+    more = ""
+    if empty and A.shape[0] > 1:
+        shown = [A.column_names[place] for place in empty] if A.column_names else empty
+        more = f" (columns {listed(shown)} are empty)"
+    elif len(bad.rows) > 1:
+        more = f" (rows {listed(bad.rows.tolist())} have NaN or inf)"
+    masked = ", and masked ones count as NaN" if A.out_of_core else ""
+    return (
+        f"{name} contains {'NaN' if np.isnan(value) else 'inf'} at row {row}, column {column}"
+        f"{more}. All entries must be finite{masked}. {FILL_REMEDY}"
+    )

@@ -76,8 +76,12 @@ def sparse() -> scipy.sparse.csr_array:
     return scipy.sparse.random_array((10_000, 5000), **options)
 
 
-def tf_idf(documents: int = 30_000, words: int = 20_000, topics: int = 200) -> Any:
-    """Return TF-IDF weights of made-up documents: Zipf's law, and two topics in each."""
+def tf_idf() -> Any:
+    return labelled_tf_idf(30_000, 20_000, 200)[0]
+
+
+def labelled_tf_idf(documents: int, words: int, topics: int) -> tuple[Any, np.ndarray]:
+    """Return TF-IDF weights of made-up documents with two topics each, and the first of those."""
     from sklearn.feature_extraction.text import TfidfTransformer
 
     rng = np.random.default_rng(0)
@@ -89,11 +93,12 @@ def tf_idf(documents: int = 30_000, words: int = 20_000, topics: int = 200) -> A
     document = np.repeat(np.arange(documents), rng.lognormal(4.8, 0.7, documents).astype(int) + 5)
     tokens = len(document)
     word = ranked(words, 1, 3.0, tokens)
-    topic = ranked(topics, 0.7, 1.0, (documents, 2))[document, rng.integers(2, size=tokens)]
+    pairs = ranked(topics, 0.7, 1.0, (documents, 2))
+    topic = pairs[document, rng.integers(2, size=tokens)]
     topical = rng.integers(words, size=(topics, words // 10))[topic, word % (words // 10)]
     word = np.where(rng.random(tokens) < 0.3, topical, word)
     counts = scipy.sparse.csr_array((np.ones(tokens), (document, word)), (documents, words))
-    return TfidfTransformer().fit_transform(counts)
+    return TfidfTransformer().fit_transform(counts), pairs[:, 0]
 
 
 def embeddings(m: int, n: int) -> np.ndarray:

@@ -140,6 +140,29 @@ def small() -> None:
     table("`fit_transform` of small tables: ms", header, (row(*case) for case in cases))
 
 
+def gaps() -> None:
+    from statsmodels.multivariate.pca import PCA as Peer
+
+    A = datasets.digits()[0] if datasets.available() else load_digits().data
+    hidden = np.random.default_rng(0).random(A.shape) < 0.1
+    gappy = np.where(hidden, np.nan, A)
+
+    def theirs() -> np.ndarray:
+        options = {"standardize": False, "normalize": False, "method": "eig"}
+        return Peer(gappy, 40, missing="fill-em", **options).projection
+
+    def ours() -> np.ndarray:
+        return rla.rpca(gappy, 40, scale=False, missing="impute", rng=0).reconstruct()
+
+    runs = [race({"rla": ours}, 2)["rla"], once(theirs)]
+    cells = (f"{r.seconds:.1f} ({np.sqrt(np.mean((r.result - A)[hidden] ** 2)):.2f})" for r in runs)
+    table(
+        "The digits with 10% gaps, k = 40: s (root mean square error in the gaps)",
+        ["rla", "statsmodels", "speed-up"],
+        [[*cells, f"{runs[1].seconds / runs[0].seconds:.1f}×"]],
+    )
+
+
 def _cell(seconds: float, X: np.ndarray, components: np.ndarray, yardstick: Yardstick) -> str:
     excess = yardstick.excess((X @ components.T, 1.0, components))
     return f"{ms(seconds)} ({percent(excess)})"

@@ -7,12 +7,15 @@ scikit-learn and PyTorch.
 import importlib as _importlib
 import typing as _typing
 
+from rla._decompositions.canonical import CCAResult, rcca
 from rla._decompositions.completion import complete
+from rla._decompositions.discriminant import LDAResult, rlda
 from rla._decompositions.eigh import EighResult, reigh
 from rla._decompositions.error import estimate_error
 from rla._decompositions.interpolative import CURResult, IDResult, rcur, rid
 from rla._decompositions.pca import rpca
 from rla._decompositions.pca_result import PCAResult
+from rla._decompositions.regression import PCRResult, rpcr
 from rla._decompositions.robust import RobustPCAResult, rrpca
 from rla._decompositions.streaming import StreamingSVD
 from rla._decompositions.summary import PCASummary
@@ -27,22 +30,28 @@ if _typing.TYPE_CHECKING:
 __version__ = "0.2.0"
 
 __all__ = [
+    "CCAResult",
     "CURResult",
     "ConvergenceWarning",
     "EighResult",
     "IDResult",
+    "LDAResult",
     "PCAResult",
     "PCASummary",
+    "PCRResult",
     "QBResult",
     "RobustPCAResult",
     "SVDResult",
     "StreamingSVD",
     "complete",
     "estimate_error",
+    "rcca",
     "rcur",
     "reigh",
     "rid",
+    "rlda",
     "rpca",
+    "rpcr",
     "rqb",
     "rrpca",
     "rsvd",

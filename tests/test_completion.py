@@ -2,9 +2,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+from sklearn.datasets import load_digits
 
 import rla
-from rla._decompositions import completion
+from rla._decompositions import row_fits
 from tests.matrices import assert_orthonormal, relative, with_spectrum
 from tests.test_memory import peak_bytes
 
@@ -39,7 +40,7 @@ def test_on_every_library(library):
 
 @pytest.mark.parametrize("form", ["nan", "coo"])
 def test_in_parts_and_with_a_rank_to_spare(form, monkeypatch):
-    monkeypatch.setattr(completion, "_ENTRIES_AT_ONCE", 5000)
+    monkeypatch.setattr(row_fits, "ENTRIES_AT_ONCE", 5000)
     L = with_spectrum(300, 300, [3, 2, 1])
     assert relative(rla.complete(FORMS[form](L)[0], 6, rng=0).reconstruct(), L) < 1e-3
 
@@ -86,3 +87,85 @@ def test_a_large_sparse_matrix_is_never_densified():
     peak, result = peak_bytes(lambda: rla.complete(A, 3, rng=0))
     assert peak < 100e6
     assert relative(result.U[:200] * result.S @ result.Vh, U[:200] @ V.T) < 1e-3
+
+
+def ratings(seed):
+    """Return a matrix of rank 5 and unit spread, noisy observations of it, and where those are."""
+    rng = np.random.default_rng(seed)
+    L = with_spectrum(300, 200, np.geomspace(1, 0.01, 5), seed=seed)
+    L /= L.std()
+    chance = np.minimum(60 * np.outer(np.arange(1, 301) ** -0.6, np.arange(1, 201) ** -0.8), 0.9)
+    return L, L + 0.5 * rng.standard_normal(L.shape), rng.random(L.shape) < chance
+
+
+def ridge_als(A, seen, k, penalty):
+    """The textbook method, as an independent yardstick."""
+    V = np.random.default_rng(0).standard_normal((A.shape[1], k))
+    for _ in range(60):
+        U = V
+        normal = np.einsum("ij,jk,jl->ikl", seen, U, U, optimize=True) + penalty * np.eye(k)
+        V = np.linalg.solve(normal, (A * seen @ U)[..., None])[..., 0]
+        A, seen = A.T, seen.T
+    return U @ V.T
+
+
+@pytest.mark.filterwarnings("ignore:A has no observation", "ignore:A's observations fall")
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("offset", [0, 3.5])
+def test_noisy_uneven_ratings_are_predicted_as_by_a_tuned_ridge(seed, offset):
+    L, A, seen = ratings(seed)
+
+    def error(predicted):
+        return np.sqrt(np.mean((predicted - L)[~seen] ** 2) + 0.25)
+
+    best = min(error(ridge_als(A, seen, 5, penalty)) for penalty in (0.5, 1, 1.5, 2, 3, 5))
+    stored = scipy.sparse.coo_array((A[seen] + offset, seen.nonzero()), A.shape)
+    for given, k in [(np.where(seen, A + offset, np.nan), 5), (stored, 20)]:
+        assert error(rla.complete(given, k, rng=0).reconstruct() - offset) < 1.03 * best
+
+
+def test_a_number_as_the_penalty_soft_thresholds_a_full_matrix():
+    A = with_spectrum(40, 30, [9, 6, 3, 1])
+    A -= A.mean()
+    U, S, Vh = np.linalg.svd(A, full_matrices=False)
+    for factor in (1, 1e30):
+        found = rla.complete(A * factor, 4, penalty=2 * factor, tol=1e-8, rng=0).reconstruct()
+        # A component under the threshold keeps a thousandth of its size.
+        assert relative(found / factor, U * np.maximum(S - 2, 0) @ Vh) < 3e-4
+
+
+@pytest.mark.parametrize("penalty", ["auto", 0])
+def test_a_large_offset_does_not_stop_it_early(penalty):
+    L = 100 * with_spectrum(300, 120, [3, 2, 1])
+    seen = np.random.default_rng(0).random(L.shape) < 0.3
+    assert (
+        relative(rla.complete(L + 1e5, 4, mask=seen, penalty=penalty, rng=0).reconstruct() - 1e5, L)
+        < 0.01
+    )
+
+
+@pytest.mark.parametrize("rows", [40, 4000])
+def test_columns_that_are_never_seen_together_warn(rows):
+    A = np.outer(np.linspace(1, 2, rows), [1.0, 3])
+    with pytest.warns(UserWarning, match="share no row or column"):
+        rla.complete(A, 1, mask=np.arange(rows)[:, None] % 2 == [0, 1], rng=0)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "complex64"])
+@pytest.mark.parametrize("sparse", [False, True])
+def test_noise_on_every_library(library, dtype, sparse):
+    if sparse and library.sparse is None:
+        pytest.skip("This library has no sparse matrices.")
+    L = with_spectrum(100, 80, [90, 60], dtype)
+    seen = SEEN[:100, :80] | SEEN[100:200, :80]
+    A = (L + 0.3 * np.random.default_rng(0).standard_normal(L.shape)).astype(dtype)
+    given = library.sparse(A * seen) if sparse else library.array(np.where(seen, A, np.nan))
+    assert relative(library.numpy(rla.complete(given, 8, rng=0).reconstruct()), L) < 0.2
+
+
+def test_real_digits_with_half_their_pixels_held_out():
+    pixels = load_digits().data
+    seen = np.random.default_rng(0).random(pixels.shape) < 0.5
+    filled = rla.complete(pixels, 30, mask=seen, rng=0).reconstruct()
+    means = (pixels * seen).sum(axis=0) / seen.sum(axis=0)
+    assert np.linalg.norm((filled - pixels)[~seen]) < 0.78 * np.linalg.norm((means - pixels)[~seen])

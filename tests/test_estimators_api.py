@@ -1,4 +1,4 @@
-"""All four estimators as members of scikit-learn: its checks, pipelines and pickles."""
+"""The estimators as members of scikit-learn: its checks, pipelines and pickles."""
 
 import inspect
 import io
@@ -20,7 +20,16 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
 import rla
-from rla.estimators import PCA, ColumnSelector, RobustPCA, TruncatedSVD
+from rla.estimators import (
+    CCA,
+    LDA,
+    PCA,
+    PCR,
+    ColumnSelector,
+    LowRankImputer,
+    RobustPCA,
+    TruncatedSVD,
+)
 from tests.matrices import halving
 
 ESTIMATORS = [PCA, TruncatedSVD, RobustPCA, ColumnSelector]
@@ -28,13 +37,25 @@ ESTIMATORS = [PCA, TruncatedSVD, RobustPCA, ColumnSelector]
 
 @pytest.mark.parametrize(
     "estimator",
-    [*(kind() for kind in ESTIMATORS), PCA(1, whiten=True, svd_solver="randomized")],
+    [
+        *(kind() for kind in ESTIMATORS),
+        PCA(2),
+        PCA(1, whiten=True, svd_solver="randomized"),
+        LowRankImputer(),
+        PCR(),
+        LDA(),
+        LDA(shrinkage="auto"),
+        CCA(1),
+    ],
     ids=repr,
 )
 def test_scikit_learns_checks_pass(estimator):
     results = check_estimator(estimator, on_skip=None, on_fail=None)
     missed = {r["check_name"]: r["exception"] for r in results if r["status"] != "passed"}
     missed.pop("check_array_api_input", None)  # Skipped unless SCIPY_ARRAY_API is set.
+    if isinstance(estimator, PCA) and (estimator.whiten or estimator.n_components is None):
+        # Weights are not repeated rows: those would change the divisor and the count of components.
+        missed = {name: error for name, error in missed.items() if "weight_equivalence" not in name}
     assert len(results) > 40
     assert not missed
 

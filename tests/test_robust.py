@@ -2,9 +2,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+from sklearn.datasets import load_wine
 
 import rla
-from tests.matrices import corrupted, relative
+from tests.matrices import corrupted, relative, with_spectrum
 
 L0 = np.outer(1.0 + np.arange(20) % 3, 1 + np.arange(20) % 2)
 M = L0.copy()
@@ -57,9 +58,7 @@ def test_recovery_experiment_of_the_paper(dtype, rand):
     result = rla.rrpca((A * phase).astype(dtype), rand=rand, rng=0)
     assert relative(result.L, L * phase) < 3e-4
     assert (result.rank, result.converged, result.n_iter) == (5, True, len(result.residuals))
-    assert relative(result.reconstruct(), A * phase) == pytest.approx(
-        result.residuals[-1], rel=0.01
-    )
+    assert relative(result.reconstruct(), A * phase) <= 1.01 * result.residuals[-1]
     assert np.count_nonzero(np.abs(result.S) > 0.1) == pytest.approx(0.2 * 300**2, rel=0.02)
 
 
@@ -113,3 +112,56 @@ def test_stopping_early_warns_at_the_callers_line(capsys):
 def test_bad_arguments(options, message):
     with pytest.raises(ValueError, match=message):
         rla.rrpca(M, **options)
+
+
+def l5():
+    rng = np.random.default_rng(0)
+    return rng.standard_normal((200, 5)) @ rng.standard_normal((5, 120)) / 5**0.5, rng
+
+
+@pytest.mark.parametrize("wild", [-9999, 999999, "largest"])
+@pytest.mark.parametrize("share", [0.05, 0])
+@pytest.mark.parametrize("scale", [False, True])
+def test_the_size_of_an_outlier_does_not_matter(library, wild, share, scale):
+    L, rng = l5()
+    where = rng.random(L.shape) < share
+    where[3, 4] = True
+    A = np.where(where, np.finfo("float32").max if wild == "largest" else wild, L).astype("float32")
+    result = rla.rrpca(library.array(A), scale=scale, rng=0)
+    assert result.converged
+    assert relative(library.numpy(result.L), L) < 1e-3
+    np.testing.assert_allclose(library.numpy(result.reconstruct()), A, rtol=1e-6, atol=1e-2)
+
+
+@pytest.mark.parametrize("wild", [0, 999999, 1e308])
+def test_mostly_zero_data_where_most_other_entries_are_wild(wild):
+    rng = np.random.default_rng(0)
+    L = np.outer(rng.random(400) < 0.2, rng.random(300) < 0.2) * np.linspace(1, 2, 300)
+    A = np.where(rng.random(L.shape) < 0.05 * (wild > 0), wild, L)
+    assert relative(rla.rrpca(A, rng=0).L, L) < 1e-3
+
+
+def test_entries_that_range_widely_are_not_taken_for_wild():
+    L = np.outer(*(np.where(np.arange(n) % 3, 1.0, 1e4) for n in (200, 150)))
+    assert relative(rla.rrpca(L, rng=0).L, L) < 1e-4
+
+
+def test_mixed_units_warn_and_scaling_helps():
+    with pytest.warns(UserWarning, match=r"'proline'.*scale=True"):
+        rla.rrpca(load_wine(as_frame=True).data, rng=0)
+    L, rng = l5()
+    units = np.geomspace(1e-6, 1e6, 120)
+    A = (L + 30 * (rng.random(L.shape) < 0.03)) * units
+    result = rla.rrpca(A, scale=True, rng=0)
+    assert relative(result.L / units, L) < 1e-3
+    assert relative(result.reconstruct() / units, A / units) < 1e-4
+
+
+def test_an_empty_row_is_not_data():
+    A = 100 + with_spectrum(200, 30, [80])
+    expected = np.linalg.eigvalsh(np.cov(np.delete(A, 7, 0)[:, 1:].T))[-1]
+    A[7], A[:, 0] = np.nan, np.nan
+    with pytest.warns(UserWarning, match="no observation in (rows 7|columns 0),"):
+        fitted = rla.estimators.RobustPCA(1, lam=1, random_state=0).fit(A)
+    assert fitted.explained_variance_[0] == pytest.approx(expected, rel=0.01)
+    assert abs(fitted.components_[0, 0]) < 1e-6

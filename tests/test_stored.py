@@ -19,6 +19,13 @@ FOLDER = Path(__file__).parent / "stored"
 # Symmetric and positive semidefinite, of rank 2, and built without random numbers.
 FACTOR = np.column_stack([1.0 + np.arange(12) % 3, np.arange(12) % 4])
 A = FACTOR @ FACTOR.T
+CLASSES = np.arange(12) % 3
+
+
+def linear(weight):
+    layer = torch.nn.Linear(12, 12, bias=False)
+    layer.weight.data = torch.tensor(weight)
+    return layer
 
 
 def everything():
@@ -46,6 +53,17 @@ def everything():
         "partial": estimators.PCA(2).partial_fit(A[:5]),
         "selector": estimators.ColumnSelector(2).fit(A),
         "state_dict": state.getvalue(),
+        # Since 0.2.0.
+        "imputed": rla.rpca(np.where(np.eye(12), np.nan, A), 2, missing="impute", rng=0),
+        "weighted": rla.StreamingSVD(2, center=True).update(A[:5], np.ones(5)),
+        "predictors": [rla.rpcr(A, CLASSES, 2), estimators.PCR(2).fit(A, CLASSES)],
+        "classifiers": [
+            rla.rlda(A, CLASSES, shrinkage=0.01),
+            estimators.LDA(shrinkage=0.01).fit(A, CLASSES),
+        ],
+        "canonical": [rla.rcca(A, FACTOR, 2), estimators.CCA(2).fit(A, FACTOR)],
+        "imputer": estimators.LowRankImputer(2).fit(A),
+        "compressed": rla.nn.low_rank_linear(linear(A), 2).state_dict(),
     }
 
 
@@ -66,13 +84,29 @@ def test_stored_objects_still_work(path):
     module = rla.nn.PCA(2)
     module.load_state_dict(torch.load(io.BytesIO(stored["state_dict"]), weights_only=True))
     assert relative(module.inverse(module(torch.tensor(A))).numpy(), A) < 1e-6
+    if path.stem == "0.1.0":
+        return
+    gappy = np.where(np.eye(12), np.nan, A)
+    assert (
+        relative(stored["imputed"].inverse_transform(stored["imputed"].transform(gappy)), A) < 0.01
+    )
+    assert relative(stored["imputer"].transform(gappy), A) < 1e-6
+    np.testing.assert_allclose(stored["weighted"].update(A[5:]).result().S, centered)
+    for model in [*stored["predictors"], *stored["classifiers"]]:
+        assert relative(model.predict(A), CLASSES) < 1e-10
+    for cca in stored["canonical"]:
+        assert relative(*cca.transform(A, FACTOR)) < 1e-10
+    restored = rla.nn.load_compressed(linear(0 * A), stored["compressed"])
+    assert relative(restored.weight.detach().numpy(), A) < 1e-12
 
 
 def test_pickles_name_no_private_module():
     assert b"rla._" not in pickle.dumps(everything())
 
 
-@pytest.mark.parametrize("stateful", [rla.rpca(A, 2), rla.StreamingSVD(2)], ids=["pca", "stream"])
+@pytest.mark.parametrize(
+    "stateful", [rla.rpca(A, 2), rla.StreamingSVD(2), rla.rcca(A, FACTOR, 1)], ids=repr
+)
 def test_a_later_format_is_refused(stateful):
     with pytest.raises(ValueError, match="Upgrade rla"):
         stateful.__setstate__(stateful.__getstate__() | {"format": 99})

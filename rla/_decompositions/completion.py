@@ -1,32 +1,36 @@
-"""Matrix completion by alternating least squares, started from a randomized SVD."""
+"""Matrix completion: exact where the data allows it, and otherwise with a penalty."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Literal
 
-import numpy as np
-
+from rla._decompositions.alternation import PENALTY_DECAY, Alternation, Penalty
+from rla._decompositions.penalties import best_penalty
 from rla._decompositions.svd import SVDResult, signed_result
-from rla._engine.leading import leading_triplets
 from rla._engine.settings import Settings
-from rla._inputs.gaps import opened_with_gaps
-from rla._kernels.basics import combine, norm, or_one
-from rla._kernels.svd import Triplets, thin_svd
+from rla._inputs.gaps import observed_counts, observed_lines, opened_with_gaps
+from rla._kernels.svd import Triplets
 from rla._operators.base import Operator
-from rla._operators.observed import NOTHING_OBSERVED, Observations, observations
-from rla._operators.tiles import spans
+from rla._operators.held_out import Folds, is_connected, less, observed_mean
 from rla._support import checks
-from rla._support.common import Array, listed, warn
+from rla._support.common import warn
 from rla._support.progress import iteration_meter
 
 # A penalty on the nuclear norm steers the first steps past poor local minima. It starts at
-# this share of the first singular value and fades by this factor, so the end is unbiased.
+# this share of the first singular value, and fades.
 _FIRST_PENALTY = 0.25
-_PENALTY_DECAY = 0.7
-# Each row is tied to its last value by this share of an average row's weight, which keeps
-# rows with fewer than k observations solvable and does not move the solution.
-_DAMPING = 1e-3
-# Entries of the normal equations, or of the products that build them, held at once.
-_ENTRIES_AT_ONCE = 2**22
+# With fewer observations than this, none can be spared for choosing a penalty.
+_FEWEST_TO_HOLD_OUT = 200
+# Noise cannot be fitted this well, with this many observations for each free parameter.
+_EXACT_WITHIN, _OVERDETERMINED = 1e-3, 1.1
+# Data is noisy if its residual falls by less than this factor while the penalty falls fiftyfold.
+_STALLED, _STALL_STEPS = 0.8, 11
+# With a chosen penalty, changes under this share of the held-out error are of no use.
+_USEFUL_CHANGE = 2e-3
+# A fit that another one starts from is good enough at this change.
+_AS_A_START = 0.01
+
+Report = Callable[..., None]
 
 
 def complete(
@@ -34,12 +38,13 @@ def complete(
     k: int,
     *,
     mask: Any = None,
+    penalty: float | Literal["auto"] = "auto",
     maxiter: int = 200,
     tol: float = 1e-5,
     rng: Any = None,
     progress: bool = False,
 ) -> SVDResult:
-    """Find the matrix of rank k that best fits the observed entries, in least squares.
+    """Find the matrix of rank k that best predicts the entries from those observed.
 
     Parameters
     ----------
@@ -50,9 +55,15 @@ def complete(
         The rank. Recovery needs several times ``k (m + n)`` observations, spread evenly.
     mask : boolean array of shape (m, n), optional
         True where a dense A is observed.
+    penalty : float or "auto", default "auto"
+        Minimise half the squared error on the observed entries, plus this times the nuclear norm
+        of the matrix less their mean. 0 is plain least squares. "auto" is 0 if a matrix of rank k
+        fits exactly or there are under 200 observations, and else predicts held-out entries best.
+        It also tries a penalty on the values' logarithms, which drops weak components outright.
     maxiter : int, default 200
     tol : float, default 1e-5
-        Stop once an iteration changes the completed matrix by this share of its norm.
+        Stop once an iteration changes the completed matrix by this share of its variation. With
+        a penalty from "auto", stop too once the change is far below the held-out error.
     rng : optional
         As in `rsvd`.
     progress : bool, default False
@@ -66,7 +77,8 @@ def complete(
     Warns
     -----
     UserWarning
-        If a row or column has no observation. It is completed with zeros.
+        If a row or column has no observation. It is completed with zeros, or under a penalty
+        with the mean. Also if the observations fall into groups that share no row or column.
     ConvergenceWarning
         If `maxiter` is reached first.
 
@@ -80,6 +92,8 @@ def complete(
     """
     maxiter = checks.integer("maxiter", maxiter, 1)
     tol = checks.positive("tol", tol, below=1)
+    if not (isinstance(penalty, str) and penalty == "auto"):
+        penalty = checks.non_negative("penalty", penalty, ", or 'auto'")
     checks.flags(progress=progress)
     with (
         opened_with_gaps(A, mask, sparse_is_observed=True) as original,
@@ -87,89 +101,95 @@ def complete(
     ):
         k = checks.rank(k, original.shape)
         settings = Settings.checked(original, 10, 2, rng)
+        m, n = map(len, observed_lines(original, "which cannot be completed"))
+        if not is_connected(original):
+            warn(
+                "A's observations fall into groups that share no row or column, so the entries "
+                "between those groups are guesses. Complete each group by itself.",
+                UserWarning,
+            )
         M, unit = original.balanced()
-        share = _observed_share(M)
-        by_rows, by_columns = _Regressions(M, 0, k, share), _Regressions(M, 1, k, share)
-
-        U, S, V = leading_triplets(M, k, settings)
-        fit, penalty = Triplets(U, S / share, V), _FIRST_PENALTY * float(S[0])
-        for _ in range(maxiter):
-            fit, first = by_rows.refit(fit, penalty)
-            fit, second = by_columns.refit(fit.swapped(), penalty)
-            fit, size = fit.swapped(), norm(fit.S[:, None])
-            # While the penalty still shrinks the answer, that bias counts as change.
-            change = size and max(first + second, penalty / share) / size
-            penalty *= _PENALTY_DECAY
-            report(change=change)
-            if change <= tol:
-                break
-        else:
+        count, least = float(observed_counts(M)[1].sum(dtype=float)), tol
+        fit = None
+        if penalty == 0 or (penalty == "auto" and count < _FEWEST_TO_HOLD_OUT):
+            fit, change = _descend(Alternation(M, k, count, settings), 0.0, tol, maxiter, report)
+        elif penalty == "auto" and count >= _OVERDETERMINED * k * (m + n - k):
+            fit, change = _exact(M, k, count, settings, tol, maxiter, report)
+        if fit is None:
+            # A penalty pulls towards zero, so the mean is taken out. That may add 1 to the rank.
+            mean = observed_mean(M, count)
+            centered, wider = less(M, mean), min(k + 1, *M.shape)
+            if isinstance(penalty, str):
+                chosen, error = best_penalty(centered, wider, count, settings, report)
+                least = max(tol, _USEFUL_CHANGE * error)
+            else:
+                chosen = Penalty(penalty if unit is None else penalty / float(unit[0, 0]))
+            fitter = Alternation(centered, wider, count, settings)
+            fit, change = _regularised(fitter, chosen, least, maxiter, report)
+            fit = fitter.plus(fit, mean).first(k)
+        if change > least:
+            remedy = (
+                "If the data is noisy, leave penalty='auto'." if penalty == 0 else "Raise maxiter."
+            )
             warn(
                 f"complete stopped at maxiter={maxiter} with a change of {change:.2g}, above "
-                f"tol={tol:g}. Raise maxiter or tol, or lower k."
+                f"tol={least:.2g}. {remedy}"
             )
         return signed_result(fit if unit is None else fit._replace(S=fit.S * unit[0, :]))
 
 
-def _observed_share(A: Operator) -> float:
-    """Return the share of entries that are observed, and warn of empty rows and columns."""
-    backend, (m, n) = A.backend, A.shape
-    pattern = observations(A, slice(0, m), 0).pattern
-    for name, lines in (("rows", pattern), ("columns", pattern.H)):
-        counts = backend.to_host(lines @ backend.ones((lines.shape[1], 1), A.dtype)).real
-        if not counts.any():
-            raise ValueError(NOTHING_OBSERVED)
-        if empty := np.flatnonzero(counts == 0).tolist():
-            names = A.column_names if name == "columns" else None
-            shown = listed([names[column] for column in empty] if names else empty)
-            message = f"A has no observation in {name} {shown}, which are left as zeros."
-            warn(message, UserWarning)
-    return float(counts.sum(dtype=float)) / (m * n)
+def _descend(
+    fitter: Alternation,
+    penalty: float,
+    tol: float,
+    maxiter: int,
+    report: Report,
+    gives_up: Callable[[Triplets], bool] = lambda fit: False,
+) -> tuple[Triplets, float]:
+    """Iterate while an extra penalty fades. Return the fit and its last relative change."""
+    fit, extra, change = fitter.start, _FIRST_PENALTY * fitter.largest, math.inf
+    for _ in range(maxiter):
+        fit, moved = fitter.sweep(fit, Penalty(max(extra, penalty)))
+        # While the extra penalty still shrinks the answer, that bias counts as change.
+        change = max(moved, (extra - penalty) / fitter.share) / fitter.variation(fit, tol)
+        extra *= PENALTY_DECAY
+        report(change=change)
+        if change <= tol or gives_up(fit):
+            break
+    return fit, change
 
 
-class _Regressions:
-    """The least-squares problems of all rows, or all columns, against the other side's basis."""
+def _regularised(
+    fitter: Alternation, penalty: Penalty, tol: float, maxiter: int, report: Report
+) -> tuple[Triplets, float]:
+    """Fit with the nuclear penalty, and from there with any logarithmic one in its place."""
+    if not penalty.logarithmic:
+        return _descend(fitter, penalty.nuclear, tol, maxiter, report)
+    fit, change = _descend(fitter, penalty.nuclear, _AS_A_START, maxiter, report)
+    for _ in range(maxiter):
+        fit, moved = fitter.sweep(fit, Penalty(0.0, penalty.logarithmic))
+        report(change=(change := moved / fitter.variation(fit, tol)))
+        if change <= tol:
+            break
+    return fit, change
 
-    def __init__(self, A: Operator, axis: int, k: int, share: float) -> None:
-        self._backend, self._k, self._damping = A.backend, k, _DAMPING * share
-        self._parts: list[tuple[slice, Observations]] = []
-        for span in spans(A.shape[axis], max(_ENTRIES_AT_ONCE // k**2, 1)):
-            part = observations(A, span, axis)
-            self._parts.append((span, part.H if axis else part))
-        # Normal matrices are Hermitian, so only the products of pairs i ≤ j are formed.
-        first, second = np.triu_indices(k)
-        position = np.zeros((k, k), int)
-        position[first, second] = position[second, first] = np.arange(len(first))
-        self._first, self._second, self._position, self._upper = map(
-            A.backend.from_host, (first, second, position.ravel(), np.triu(np.ones((k, k), bool)))
-        )
 
-    def refit(self, fit: Triplets, penalty: float) -> tuple[Triplets, float]:
-        """Return the best fit with the same right vectors, and how far it moved."""
-        backend, xp = self._backend, self._backend.xp
-        old, V = fit.U * fit.S, fit.V
-        ridge = penalty / or_one(fit.S + self._damping * penalty) + self._damping
-        ridge = xp.eye(self._k, dtype=V.dtype, device=backend.device) * ridge
-        solutions = []
-        for span, (values, pattern) in self._parts:
-            targets = values @ V + self._damping * old[span, :]
-            normal = self._normal_matrices(pattern, V) + ridge
-            solutions.append(backend.solve(normal, targets[..., None])[..., 0])
-        new = xp.concat(solutions)
-        U, S, W = thin_svd(new)
-        return Triplets(U, S, combine(V, W)), norm(new - old)
+def _exact(
+    A: Operator, k: int, count: float, settings: Settings, tol: float, maxiter: int, report: Report
+) -> tuple[Triplets | None, float]:
+    """Return the least-squares fit, unless the data turns out to be noisy."""
+    fitter, entries, errors = (
+        Alternation(A, k, count, settings),
+        Folds(A, settings.random.on_host()).entries(0),
+        [],
+    )
 
-    def _normal_matrices(self, pattern: Operator, V: Array) -> Array:
-        backend, xp, k = self._backend, self._backend.xp, self._k
-        packed = [
-            pattern
-            @ (
-                backend.take(V, self._first[pairs], 1)
-                * backend.conj(backend.take(V, self._second[pairs], 1))
-            )
-            for pairs in spans(math.comb(k + 1, 2), max(_ENTRIES_AT_ONCE // V.shape[0], 1))
-        ]
-        normal = xp.reshape(backend.take(xp.concat(packed, axis=1), self._position, 1), (-1, k, k))
-        if backend.is_complex(V.dtype):
-            normal = xp.where(self._upper, normal, backend.conj(normal))
-        return normal
+    def has_stalled(fit: Triplets) -> bool:
+        errors.append(entries.error(fit))
+        return len(errors) > 2 * _STALL_STEPS and errors[-1] > _STALLED * errors[-_STALL_STEPS]
+
+    fit, change = _descend(fitter, 0.0, tol, maxiter, report, has_stalled)
+    typical = fitter.variation(fit, tol) / math.sqrt(math.prod(A.shape))
+    is_exact = entries.error(fit) <= max(_EXACT_WITHIN, 10 * tol) * typical
+    was_cut_short = change > tol and len(errors) == maxiter and maxiter <= 2 * _STALL_STEPS
+    return fit if is_exact or was_cut_short else None, change

@@ -1,25 +1,24 @@
 """Randomized principal component analysis."""
 
+import dataclasses
 import math
 import numbers
 from collections.abc import Hashable, Iterable, Set
 from typing import Any, Literal
 
+from rla._decompositions.imputation import imputed_pca, shrinkage
 from rla._decompositions.pca_result import PCAResult, summarize
+from rla._decompositions.principal_axes import Axes, principal_axes
 from rla._decompositions.standardization import Standardization, checked_vector
 from rla._decompositions.svd import Method
-from rla._engine.covariance import first_pass
 from rla._engine.leading import (
     Left,
-    exact_triplets,
-    goal_at_rank,
-    leading_triplets,
-    triplets_leaving,
 )
 from rla._engine.settings import Settings
-from rla._engine.share import USUAL_RANK, Remainder
+from rla._inputs.gaps import has_gaps
 from rla._inputs.opening import opened
-from rla._kernels.basics import canonical_signs, require_finite
+from rla._inputs.weights import as_counts, checked_weights
+from rla._kernels.basics import canonical_signs
 from rla._kernels.svd import Triplets
 from rla._operators.base import Operator
 from rla._operators.moments import Moments
@@ -39,6 +38,8 @@ def rpca(
     q: int | Literal["auto"] = "auto",
     method: Method = "auto",
     rand: bool = True,
+    weights: Any = None,
+    missing: Literal["raise", "impute"] = "raise",
     feature_names: Iterable[Hashable] | None = None,
     init: Any = None,
     rng: Any = None,
@@ -70,6 +71,13 @@ def rpca(
         As in `rsvd`.
     rand : bool, default True
         If False, use a deterministic SVD, which needs sparse data in dense form.
+    weights : vector of length m, optional
+        A weight of at least 0 for each row. The mean and covariance are those of
+        ``numpy.cov(aweights=weights)``, so only their ratios matter.
+    missing : {"raise", "impute"}, default "raise"
+        "impute" fits the observed entries of data with NaN or masked ones, on a dense copy.
+        `transform` then takes rows with gaps, and `reconstruct` fills them. Rows and columns
+        with nothing observed are left out, with a warning. No gradient flows back through gaps.
     feature_names : sequence of length n, optional
         Names for the columns of input that has none.
 
@@ -91,61 +99,55 @@ def rpca(
     (4, 1)
     """
     checks.flags(whiten=whiten, retx=retx, rand=rand)
-    with opened(A, progress=progress) as M:
+    checks.choice("missing", missing, ("raise", "impute"))
+    with opened(A, progress=progress, allow_missing=missing == "impute") as M:
         k, M.column_names = _components(k, M.shape), _names(M, feature_names)
         settings = Settings.checked(M, p, q, rng, method, init=init)
         center, scale = checked_vector(M, center, "center"), checked_vector(M, scale, "scale")
-        exact = not rand or k == min(M.shape)
-        left: Left = "scores" if retx or M.tracked is not None else "none"
-        _, columns, found = principal_axes(M, k, center, scale, None if exact else settings, left)
+        weights = as_counts(M, checked_weights(M, weights))
+        search = settings if rand and k != min(M.shape) else None
+        if missing == "impute" and has_gaps(M):
+            pca = imputed_pca(M, k, center, scale, weights, settings, search is None, whiten)
+            return dataclasses.replace(pca, x=pca._scores_of(M)) if retx else pca
 
-        if M.tracked is not None:
-            columns, found = _with_gradient(
-                M, center, scale, found, exact or settings.until_converged
-            )
-        rotation, phases = canonical_signs(found.V)
-        scores = None
-        if retx and M.tracked is not None:
-            scores = M.backend.cast(columns.apply(M.tracked), M.dtype) @ rotation
-        elif retx:
-            scores = found.U * (found.S * phases)
-        return summarize(
-            found.S, rotation, scores, columns, M.shape[0], whiten, M.column_names, M.stored_eps
+        pca, axes = _fit(M, k, center, scale, weights, search, whiten, retx)
+        return (
+            pca if missing == "raise" else dataclasses.replace(pca, _shrinkage=shrinkage(axes, 1.0))
         )
 
 
-def principal_axes(
-    A: Operator,
+def plain_pca(M: Operator, k: Any, scale: bool, weights: Array | None, rng: Any) -> PCAResult:
+    """Return the converged PCA of an opened matrix, with its scores."""
+    k, settings = _components(k, M.shape), Settings.checked(M, 10, "auto", rng)
+    return _fit(M, k, True, scale, weights, None if k == min(M.shape) else settings, False, True)[0]
+
+
+def _fit(
+    M: Operator,
     k: int | float,
     center: bool | Array,
     scale: bool | Array,
-    settings: Settings | None,
-    left: Left,
-    exceeded: bool = False,
-) -> tuple[Operator, Standardization, Triplets]:
-    """Return the standardized data, what made it so, and its SVD: exact without settings.
-
-    A share k of the variance is to be reached, or `exceeded`.
-    """
-    if settings is None:
-        moments, gram = A.moments(), None
+    weights: Array | None,
+    search: Settings | None,
+    whiten: bool,
+    retx: bool,
+) -> tuple[PCAResult, Axes]:
+    tracked = M.tracked is not None
+    left: Left = "scores" if tracked or (retx and weights is None) else "none"
+    axes = principal_axes(M, k, center, scale, search, left, weights)
+    if tracked:
+        converged = search is None or search.until_converged
+        axes = _with_gradient(M, center, scale, weights, axes, converged)
+    _, columns, (U, S, V), n_rows = axes
+    rotation, phases = canonical_signs(V)
+    if not retx:
+        scores = None
+    elif tracked:
+        scores = M.backend.cast(columns.apply(M.tracked), M.dtype) @ rotation
     else:
-        rank = k if isinstance(k, int) else min(USUAL_RANK, *A.shape)
-        goal = goal_at_rank(A, rank, settings, left, flipped=False)
-        moments, gram = first_pass(A, goal, scaled=scale is not False)
-    require_finite(moments.deviation[None, :])
-    columns = Standardization.of(moments, center, scale, A.backend.eps(A.dtype))
-    X = columns.applied_to(A)
-    if gram is not None:
-        X.known_gram = columns.gram_from(gram, moments, center is not True, scale is not False)
-
-    if isinstance(k, float):
-        norm, eps = float(columns.norm(A.shape[0])), A.backend.eps(A.dtype)
-        remainder = Remainder.after(k, norm, eps, exceeded=exceeded)
-        return X, columns, triplets_leaving(X, remainder, settings, left)
-    if settings is None:
-        return X, columns, exact_triplets(X, k)
-    return X, columns, leading_triplets(X, k, settings, left)
+        scores = U * (S * phases) if weights is None else columns.applied_to(M) @ rotation
+    pca = summarize(S, rotation, scores, columns, n_rows, whiten, M.column_names, M.stored_eps)
+    return pca, axes
 
 
 def _components(k: Any, shape: tuple[int, int]) -> int | float:
@@ -183,15 +185,27 @@ def _names(A: Operator, given: Any) -> tuple[Hashable, ...] | None:
 
 
 def _with_gradient(
-    A: Operator, center: bool | Array, scale: bool | Array, found: Triplets, converged: bool
-) -> tuple[Standardization, Triplets]:
+    A: Operator,
+    center: bool | Array,
+    scale: bool | Array,
+    weights: Array | None,
+    axes: Axes,
+    converged: bool,
+) -> Axes:
     """Restate the fit in operations on the input that its library can differentiate."""
-    backend, xp, m = A.backend, A.backend.xp, A.shape[0]
-    data = backend.cast(A.tracked, backend.double(A.dtype))
+    backend, xp, m = A.backend, A.backend.xp, axes.n_rows
+    data, roots = (
+        backend.cast(A.tracked, backend.double(A.dtype)),
+        1 if weights is None else xp.sqrt(weights)[:, None],
+    )
     shifted = data - data[:1, :]
-    mean = data[0, :] + xp.mean(shifted, axis=0)
-    deviation = xp.linalg.vector_norm(shifted - xp.mean(shifted, axis=0), axis=0)
-    columns = Standardization.of(Moments(m, mean, deviation), center, scale, backend.eps(A.dtype))
-    spread = xp.linalg.vector_norm(data - columns.center, axis=0) / math.sqrt(m)
-    columns = columns._replace(spread=spread)
-    return columns, Triplets(*backend.with_svd_gradient(columns.apply(data), *found, converged))
+    offset = xp.sum(roots**2 * shifted, axis=0) / m
+    moments = Moments(
+        m, data[0, :] + offset, xp.linalg.vector_norm(roots * (shifted - offset), axis=0)
+    )
+    columns = Standardization.of(moments, center, scale, backend.eps(A.dtype))
+    spread = xp.linalg.vector_norm(roots * (data - columns.center), axis=0) / math.sqrt(m)
+    found = Triplets(
+        *backend.with_svd_gradient(roots * columns.apply(data), *axes.found, converged)
+    )
+    return Axes(axes.X, columns._replace(spread=spread), found, m)

@@ -5,23 +5,25 @@ import math
 from collections.abc import Hashable
 from typing import Any
 
-from rla._decompositions.results import describe, multiply
+from rla._decompositions.results import Stored, describe, multiply
+from rla._decompositions.row_fits import scores_with_gaps
 from rla._decompositions.standardization import Standardization, is_constant
 from rla._decompositions.summary import PCASummary, tabulate
+from rla._inputs.gaps import has_gaps
 from rla._inputs.opening import on_device_of, opened
 from rla._kernels.basics import adjoint, column_norms, or_one, require_finite
 from rla._operators.base import Operator
-from rla._support.common import Array, check_format, public
+from rla._operators.dense import Dense
+from rla._support.common import Array, public
 from rla.backends import backend_of, scope_of
 
-_FORMAT = 1
 # A deviation under this many roundings of the terms behind it is noise, not a component.
 _ROUNDINGS = 16
 
 
 @public
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class PCAResult:
+class PCAResult(Stored):
     """Principal components, as `rpca` returns them.
 
     Attributes
@@ -40,12 +42,14 @@ class PCAResult:
         The scores of the training data, equal to its `transform`. None with ``retx=False``.
     center, scale : arrays of shape (n,)
         What was subtracted from each column, and what it was then divided by: zeros and
-        ones where nothing was.
+        ones where nothing was. A column with no observation has the centre NaN.
     whiten : bool
         Whether scores are divided by `sdev`.
     feature_names : tuple or None
         The column names, if the data had any or `rpca` was given them.
     """
+
+    _format = 2
 
     rotation: Array
     sdev: Array
@@ -58,7 +62,10 @@ class PCAResult:
     _spread: Array
     #: With `whiten`: 1 / sdev, or 0 for a component that is only rounding.
     _whitening: Array
-    _n_rows: int
+    #: With weights, the effective number.
+    _n_rows: float
+    #: With ``missing="impute"``: the share of each component that is not noise.
+    _shrinkage: Array = None
 
     @property
     def eigvals(self) -> Array:
@@ -113,23 +120,33 @@ class PCAResult:
         >>> pca.transform([[5, 7]])
         array([[3.]])
         """
-        with opened(X, "X", columns=self.feature_names, one_row=True) as M:
+        gappy = self._shrinkage is not None
+        with opened(X, "X", columns=self.feature_names, one_row=True, allow_missing=gappy) as M:
             _check_width(M, "X", self.rotation.shape[0], "the data that was fitted")
-            backend = M.backend
-            with scope_of(self.sdev):
-                W = self.rotation * self._whitening if self.whiten else self.rotation
-            W, *vectors = self._beside(M, W, self._center, self._scale, self._spread)
-            columns = Standardization(*vectors)
-            if backend.is_complex(W.dtype) and not backend.is_complex(M.dtype):
-                rows = backend.cast(M.to_dense(), W.dtype)
-                scores = backend.cast(columns.apply(rows), W.dtype) @ W
-            elif M.tracked is not None or backend.tracks_gradient(W):
-                rows = M.to_dense() if M.tracked is None else M.tracked
-                scores = backend.cast(columns.apply(rows), M.dtype) @ backend.cast(W, M.dtype)
-            else:
-                scores = columns.applied_to(M) @ W
-            require_finite(backend_of(scores).detach(scores))
-            return scores
+            return self._scores_of(M)
+
+    def _scores_of(self, M: Operator) -> Array:
+        backend = M.backend
+        W, *vectors = self._beside(M, self.rotation, self._center, self._scale, self._spread)
+        columns = Standardization(*vectors)
+        if backend.is_complex(W.dtype) and not backend.is_complex(M.dtype):
+            M = Dense(backend.cast(M.to_dense() if M.tracked is None else M.tracked, W.dtype))
+            M.tracked = M.array
+        if self._shrinkage is not None and (has_gaps(M) or not backend.all_finite(columns.center)):
+            if M.distributed:
+                raise TypeError("Rows with gaps cannot be in a Dask array. Pass X.compute().")
+            scores = scores_with_gaps(M, *columns[:2], W, *self._beside(M, self._shrinkage))
+        elif M.tracked is not None or backend.tracks_gradient(W):
+            rows = M.to_dense() if M.tracked is None else M.tracked
+            scores = backend.cast(columns.apply(rows), M.dtype) @ backend.cast(W, M.dtype)
+        else:
+            scores = columns.applied_to(M) @ W
+        require_finite(backend_of(scores).detach(scores))
+        if self.whiten:
+            scores = scores * backend.cast(
+                self._beside(M, self._whitening)[0], backend.real(M.dtype)
+            )
+        return scores
 
     def inverse_transform(self, Z: Any) -> Array:
         """Return the rows, in the data's own units, that have the scores Z.
@@ -176,12 +193,6 @@ class PCAResult:
     def __repr__(self) -> str:
         return describe(self, rotation=self.rotation, eigvals=self.sdev, x=self.x)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {"format": _FORMAT, **vars(self)}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(check_format(state, _FORMAT, "PCAResult"))
-
 
 def _check_width(M: Operator, name: str, width: int, what: str) -> None:
     if M.shape[1] != width:
@@ -191,7 +202,7 @@ def _check_width(M: Operator, name: str, width: int, what: str) -> None:
 
 
 def above_noise(
-    sdev: Array, rotation: Array, columns: Standardization, n_rows: int, stored_eps: float
+    sdev: Array, rotation: Array, columns: Standardization, n_rows: float, stored_eps: float
 ) -> Array:
     """Tell which components rounding alone cannot explain.
 
@@ -220,7 +231,7 @@ def summarize(
     rotation: Array,
     scores: Array,
     columns: Standardization,
-    n_rows: int,
+    n_rows: float,
     whiten: bool,
     feature_names: tuple[Hashable, ...] | None,
     stored_eps: float = 0.0,

@@ -3,11 +3,23 @@
 The names and the order of a result's fields are the stored format: pickles depend on them.
 """
 
-from typing import Any
+from typing import Any, ClassVar
 
 from rla._inputs.opening import as_operator
-from rla._support.common import Array
+from rla._support.common import Array, check_format
 from rla.backends import backend_of
+
+
+class Stored:
+    """A result that pickles with the number of its format."""
+
+    _format: ClassVar[int] = 1
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"format": self._format, **vars(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(check_format(state, self._format, type(self).__name__))
 
 
 def describe(result: Any, **fields: Any) -> str:

@@ -1,18 +1,29 @@
 """Robust PCA by the inexact augmented Lagrange multiplier method (Lin, Chen and Ma 2010)."""
 
 import dataclasses
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from rla._decompositions.results import describe
+from rla._decompositions.robust_iterates import Iterates
+from rla._decompositions.robust_sizes import (
+    limit_for,
+    robust_spreads,
+    sampled_rows,
+    warn_of_mixed_units,
+)
 from rla._engine.leading import leading_triplets
 from rla._engine.settings import Settings
 from rla._engine.thresholding import Thresholder
-from rla._inputs.gaps import opened_with_gaps
+from rla._inputs.gaps import observed_counts, observed_lines, opened_with_gaps
 from rla._operators.observed import Masked
-from rla._operators.tiles import SMALL_TILE, spans
+from rla._operators.tiles import SMALL_TILE
 from rla._support import checks
-from rla._support.common import Array, public, warn
+from rla._support.common import Array, NonFiniteError, public, warn
 from rla._support.progress import iteration_meter
 from rla.backends import scope_of
 
@@ -21,6 +32,8 @@ from rla.backends import scope_of
 _FIRST_PENALTY = 1.25
 _PENALTY_GROWTH = 1.5
 _PENALTY_CAP = 1e7
+_NEAR_THE_LIMIT = 0.8
+_ENTRIES_FROM_A_TILE = 1024
 
 
 @public
@@ -39,9 +52,12 @@ class RobustPCAResult:
     n_iter : int
         The iterations done.
     converged : bool
-        Whether the last residual is within the tolerance.
+        Whether the last residual is within the tolerance. That certifies that L and S add up to
+        A. It does not certify that they minimise the objective: the method stops near the
+        minimiser where a clean split exists, and may stop short of it where none does.
     residuals : tuple of float
-        ``‖A − L − S‖_F / ‖A‖_F`` over the observed entries, after each iteration.
+        ``‖A − L − S‖_F / ‖A‖_F`` over the observed entries, after each iteration, with
+        wild entries cut down as in `rrpca`.
     """
 
     L: Array
@@ -66,6 +82,7 @@ def rrpca(
     *,
     lam: float | None = None,
     mask: Any = None,
+    scale: bool = False,
     maxiter: int = 50,
     tol: float = 1e-5,
     p: int = 10,
@@ -88,9 +105,12 @@ def rrpca(
         ``1 / sqrt(max(m, n))``, over the root of the share of entries observed.
     mask : boolean array of shape (m, n), optional
         True where A is observed.
+    scale : bool, default False
+        Divide each column by its median absolute deviation first. L and S are in A's units.
     maxiter : int, default 50
     tol : float, default 1e-5
-        Stop once ``‖A − L − S‖_F ≤ tol ‖A‖_F``.
+        Stop once ``‖A − L − S‖_F ≤ tol ‖A‖_F``. Wild entries count in that norm only up to a
+        limit that L stays under, so their size changes nothing.
     p, q, rng
         As in `rsvd`. Each SVD starts from the one before, which stands in for two of the
         q iterations.
@@ -108,6 +128,9 @@ def rrpca(
     -----
     ConvergenceWarning
         If `maxiter` is reached first.
+    UserWarning
+        If a row or column has no observation, or without `scale` if nearly all of the norm lies
+        in a few columns.
 
     Examples
     --------
@@ -121,92 +144,129 @@ def rrpca(
     maxiter = checks.integer("maxiter", maxiter, 1)
     tol = checks.positive("tol", tol, below=1)
     lam = None if lam is None else checks.positive("lam", lam)
-    checks.flags(rand=rand, progress=progress)
+    checks.flags(scale=scale, rand=rand, progress=progress)
     with (
         opened_with_gaps(A, mask, sparse_is_observed=False) as original,
         iteration_meter(progress, "rrpca", maxiter) as report,
     ):
         settings = Settings.checked(original, p, checks.integer("q", q, 0), rng)
-        M, unit = original.balanced()
-        assert isinstance(M, Masked)
-        backend, (m, n) = M.backend, M.shape
-        backend.require_memory(3 * m * n, M.dtype, f"Robust PCA of a {m}x{n} matrix", "Use rpca.")
-        share = M.observed_share()
-        lam, growth = lam or 1 / math.sqrt(max(m, n) * share), _PENALTY_GROWTH**share
-        size, state = M.norm(), _Iterates(M)
-        if size == 0:
-            return RobustPCAResult(state.L, state.S, 0, 0, True, ())
+        assert isinstance(original, Masked)
+        backend, (m, n) = original.backend, original.shape
+        backend.require_memory(
+            3 * m * n, original.dtype, f"Robust PCA of a {m}x{n} matrix", "Use rpca."
+        )
+        if not np.isfinite(peak := original.magnitude().item()):
+            raise NonFiniteError
+        share, longer = _observed_share(original)
+        solve = functools.partial(
+            _split,
+            lam=lam or 1 / math.sqrt(longer * share),
+            growth=_PENALTY_GROWTH**share,
+            maxiter=maxiter,
+            tol=tol,
+            settings=settings,
+            rand=rand,
+            report=report,
+        )
 
-        leading = leading_triplets(M, 1, settings)
-        spectral = float(leading.S[0])
-        mu = first_mu = _FIRST_PENALTY / spectral
-        state.start(1 / max(spectral, M.magnitude().item() / lam) / mu)
-        shrink_singular_values, residuals = Thresholder(settings, rand, leading), []
-        for _ in range(maxiter):
-            W = state.update_outliers(lam / mu)
-            left, right = shrink_singular_values(W, 1 / mu)
-            next_mu = min(growth * mu, _PENALTY_CAP * first_mu)
-            residuals.append(state.update_low_rank(left, right, mu / next_mu) / size)
-            mu = next_mu
-            report(rank=right.shape[0], residual=residuals[-1])
-            if residuals[-1] <= tol:
+        M = original
+        if scale:
+            M = M.changed(unit=backend.from_host(robust_spreads(M), backend.real(M.dtype)))
+            peak = math.inf
+        sample = sampled_rows(M)
+        if not scale:
+            warn_of_mixed_units(M, sample)
+        # An outlier's size does not enter the conditions for the minimum, only its sign. So wild
+        # entries are cut down to a limit, which is raised if L comes near it at any of them.
+        limit = limit_for(sample)
+        if limit == math.inf:
+            limit = limit_for(_some_entries(M, lambda values, _: values != 0))
+        while limit < peak:
+            result = solve(M.changed(limit=limit))
+            reached = _some_entries(M, functools.partial(_is_reached, result.L, limit))
+            if not reached.size:
                 break
+            limit = limit_for(reached)
         else:
+            result = solve(M)
+        if not result.converged:
             warn(
-                f"rrpca stopped at maxiter={maxiter} with a residual of {residuals[-1]:.2g}, "
-                f"above tol={tol:g}. Raise maxiter or tol."
+                f"rrpca stopped at maxiter={maxiter} with a residual of "
+                f"{result.residuals[-1]:.2g}, above tol={tol:g}. Raise maxiter or tol."
             )
-        L, S = state.finish(unit)
-        converged = residuals[-1] <= tol
-        return RobustPCAResult(L, S, right.shape[0], len(residuals), converged, tuple(residuals))
+        return _in_own_units(result, original, M, limit) if scale or limit < peak else result
 
 
-class _Iterates:
-    """L, S and the multiplier Y = Z / μ, updated a few rows at a time while those are in cache."""
+def _split(
+    A: Masked,
+    *,
+    lam: float,
+    growth: float,
+    maxiter: int,
+    tol: float,
+    settings: Settings,
+    rand: bool,
+    report: Callable[..., None],
+) -> RobustPCAResult:
+    """The inexact augmented Lagrange multiplier method."""
+    M, unit = A.balanced()
+    assert isinstance(M, Masked)
+    size, state = M.norm(), Iterates(M)
+    if size == 0:
+        return RobustPCAResult(state.L, state.S, 0, 0, True, ())
 
-    def __init__(self, A: Masked) -> None:
-        self._A, self._put = A, A.backend.put_rows
-        line = A.shape[1] * A.backend.itemsize(A.dtype)
-        self._spans = list(spans(A.shape[0], max(A.backend.tile_bytes(SMALL_TILE) // line, 1)))
-        self.L, self.S, self._Y = (A.backend.zeros(A.shape, A.dtype) for _ in range(3))
+    leading = leading_triplets(M, 1, settings)
+    spectral = float(leading.S[0])
+    mu = first_mu = _FIRST_PENALTY / spectral
+    state.start(1 / max(spectral, M.magnitude().item() / lam) / mu)
+    shrink_singular_values, residuals = Thresholder(settings, rand, leading), []
+    for _ in range(maxiter):
+        W = state.update_outliers(lam / mu)
+        left, right = shrink_singular_values(W, 1 / mu)
+        next_mu = min(growth * mu, _PENALTY_CAP * first_mu)
+        residuals.append(state.update_low_rank(left, right, mu / next_mu) / size)
+        mu = next_mu
+        report(rank=right.shape[0], residual=residuals[-1])
+        if residuals[-1] <= tol:
+            break
+    L, S = state.finish(unit)
+    return RobustPCAResult(
+        L, S, right.shape[0], len(residuals), residuals[-1] <= tol, tuple(residuals)
+    )
 
-    def start(self, weight: float) -> None:
-        for rows in self._spans:
-            self._Y = self._put(self._Y, rows, self._A.piece(rows)[0] * weight)
 
-    def update_outliers(self, threshold: float) -> Array:
-        """Set ``S = soft(A − L + Y)``, and return ``A − S + Y``, which takes L's memory."""
-        backend = self._A.backend
-        for rows in self._spans:
-            (A, seen), L = self._A.piece(rows), self.L[rows, :]
-            T = A - L
-            T += self._Y[rows, :]
-            if seen is not None:  # A missing entry takes whatever value L gives it.
-                T = backend.xp.where(seen, T, 0.0)
-            within = backend.clamp(T, threshold)
-            T -= within
-            within += L
-            self.S, self.L = self._put(self.S, rows, T), self._put(self.L, rows, within)
-        return self.L
+def _observed_share(A: Masked) -> tuple[float, int]:
+    """Return the share of entries observed and the longer side, empty rows and columns aside."""
+    if A.is_complete:
+        return 1.0, max(A.shape)
+    m, n = map(len, observed_lines(A, "where L is left as zeros"))
+    return float(observed_counts(A)[1].sum(dtype=float)) / (m * n), max(m, n)
 
-    def update_low_rank(self, left: Array, right: Array, rescale: float) -> float:
-        """Set L from its factors, add the residual to Y, and return the residual's norm."""
-        backend = self._A.backend
-        self.L, energy = backend.product_into(self.L, left, right), 0
-        for rows in self._spans:
-            A, seen = self._A.piece(rows)
-            residual = A - self.L[rows, :]
-            residual -= self.S[rows, :]
-            if seen is not None:
-                residual = backend.xp.where(seen, residual, 0.0)
-            energy += backend.energy(residual)
-            residual += self._Y[rows, :]
-            residual *= rescale
-            self._Y = self._put(self._Y, rows, residual)
-        return math.sqrt(float(energy))
 
-    def finish(self, unit: Array | None) -> tuple[Array, Array]:
-        if unit is not None:
-            self.L *= unit
-            self.S *= unit
-        return self.L, self.S
+def _is_reached(L: Array, limit: float, values: Array, rows: slice) -> Array:
+    return (abs(values) > limit) & (abs(L[rows, :]) > _NEAR_THE_LIMIT * limit)
+
+
+def _some_entries(A: Masked, chosen: Callable[[Array, slice], Array]) -> np.ndarray:
+    """Return on the host some of the entries for which a condition holds."""
+    found = []
+    for rows, _, values in A.tiles(axis=0):
+        entries = values[chosen(values, rows)]
+        found.append(A.backend.to_host(entries[:: entries.shape[0] // _ENTRIES_FROM_A_TILE + 1]))
+    return np.concat(found)
+
+
+def _in_own_units(
+    result: RobustPCAResult, A: Masked, scaled: Masked, limit: float
+) -> RobustPCAResult:
+    """Undo the scaling, and give the outliers back what was cut off them."""
+    backend, L, S = A.backend, result.L, result.S
+    if scaled.unit is not None:
+        L *= scaled.unit
+        S *= scaled.unit
+    bound = limit if scaled.unit is None else limit * scaled.unit
+    for rows, _, values in A.tiles(0, 2 * SMALL_TILE):
+        S = backend.put_rows(
+            S, rows, backend.xp.where(abs(values) > bound, values - L[rows, :], S[rows, :])
+        )
+    return dataclasses.replace(result, L=L, S=S)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from rla._decompositions.principal_axes import Axes
 from rla._decompositions.standardization import Standardization
 from rla._kernels.basics import squarable
 from rla._kernels.svd import Triplets
-from rla._operators.base import Operator
 from rla._operators.centered import Centered
 from rla._operators.dense import Dense
 from rla._operators.moments import MAX_OFFSET, shifted
@@ -17,8 +17,8 @@ _MOST_ENTRIES = 2**18
 _LEAST_VARIANCE = 1e-7
 
 
-def small_pca(table: np.ndarray) -> tuple[Operator, Standardization, Triplets] | None:
-    """Return the centred table and all its right pairs, unless it is large or ill-conditioned."""
+def small_pca(table: np.ndarray) -> Axes | None:
+    """Return all the axes of a table, unless it is large or ill-conditioned."""
     if table.size > _MOST_ENTRIES:
         return None
     (m, n), (smallest, largest) = table.shape, squarable(NUMPY, np.float64)
@@ -38,4 +38,4 @@ def small_pca(table: np.ndarray) -> tuple[Operator, Standardization, Triplets] |
     values[:constant] = 0
     columns = Standardization(origin + mean, np.ones(n), np.sqrt(np.abs(G.diagonal()) / m))
     centered = Centered(Dense(X), mean[None], np.ones((1, n)), 1.0)
-    return centered, columns, Triplets(V[:0], np.sqrt(values[::-1]), V[:, ::-1])
+    return Axes(centered, columns, Triplets(V[:0], np.sqrt(values[::-1]), V[:, ::-1]), m)

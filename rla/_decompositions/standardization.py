@@ -54,10 +54,10 @@ class Standardization(NamedTuple):
     def apply(self, rows: Array) -> Array:
         return (rows - self.center) / self.scale
 
-    def applied_to(self, A: Operator) -> Operator:
-        return standardized(A, *self)
+    def applied_to(self, A: Operator, weights: Array | None = None) -> Operator:
+        return standardized(A, *self, weights)
 
-    def norm(self, n_rows: int) -> Array:
+    def norm(self, n_rows: float) -> Array:
         """Return the Frobenius norm of the standardized data."""
         return column_norms((self.spread / self.scale)[:, None])[0] * math.sqrt(n_rows)
 

@@ -12,6 +12,7 @@ from rla._engine.leading import exact_triplets, leading_triplets
 from rla._engine.settings import Settings
 from rla._engine.sketches import Random, check_rng
 from rla._inputs.opening import opened
+from rla._inputs.weights import checked_weights
 from rla._kernels.basics import adjoint, canonical_signs, require_finite
 from rla._kernels.svd import Triplets
 from rla._operators.base import Operator
@@ -22,7 +23,7 @@ from rla._support import checks
 from rla._support.common import Array, check_format, public, type_name
 from rla.backends import Backend, backend_of, is_native_generator, scope_of
 
-_FORMAT = 1
+_FORMAT = 2
 # The sketch keeps 2k + 20 directions, so that one that matters only later is not lost early.
 _DIRECTIONS_PER_RANK = 2
 _SPARE_DIRECTIONS = 20
@@ -53,7 +54,7 @@ class StreamingSVD:
     n_rows : int
         The rows seen so far.
     mean, variance : arrays of shape (n,)
-        Those of each column so far. The variance divides by `n_rows`.
+        Those of each column so far. The variance divides by `n_rows`, or by the total weight.
 
     Notes
     -----
@@ -80,6 +81,7 @@ class StreamingSVD:
         if not is_native_generator(rng):
             check_rng(rng)
             self._seed = _draw_seed(np.random.default_rng(rng))
+        self._count = 0
         self._names: tuple[Hashable, ...] | None = None
         self._moments: Moments | None = None
         #: Rows with nearly the Gram matrix of all the rows seen.
@@ -87,7 +89,7 @@ class StreamingSVD:
 
     @property
     def n_rows(self) -> int:
-        return 0 if self._moments is None else self._moments.n_rows
+        return self._count
 
     @property
     def mean(self) -> Array:
@@ -100,16 +102,19 @@ class StreamingSVD:
         deviation = self._seen().deviation
         backend = backend_of(deviation)
         with backend.scope():
-            variance = (deviation / math.sqrt(self.n_rows)) ** 2
+            variance = (deviation / math.sqrt(self._seen().n_rows)) ** 2
             return backend.cast(variance, backend.real(self._sketch.dtype))
 
-    def update(self, rows: Any) -> "StreamingSVD":
+    def update(self, rows: Any, weights: Any = None) -> "StreamingSVD":
         """Take in a batch of rows, and return the stream. A refused batch changes nothing.
 
         Parameters
         ----------
         rows : matrix of shape (any, n)
             Dense or sparse, from the library and device of the first batch.
+        weights : vector, optional
+            A weight of at least 0 for each row, which then counts as that many rows. Rows of
+            other batches count once.
 
         Examples
         --------
@@ -123,11 +128,13 @@ class StreamingSVD:
             return self
         with opened(rows, "rows", dask=False, columns=self._names) as batch:
             self._check_fits(batch.backend, batch.shape[1], "rows")
-            names, moments = batch.column_names, batch.moments()
+            names, weights = batch.column_names, checked_weights(batch, weights)
+            moments = batch.moments(weights)
             require_finite(moments.deviation[None, :])
-            if self._center:
-                batch = Standardization.of(moments, True, False, 0.0).applied_to(batch)
-            self._absorb(batch, moments, names)
+            if self._center or weights is not None:
+                columns = Standardization.of(moments, self._center, False, 0.0)
+                batch = columns.applied_to(batch, weights)
+            self._absorb(batch, moments, names, batch.shape[0])
         return self
 
     def merge(self, other: "StreamingSVD") -> "StreamingSVD":
@@ -155,7 +162,7 @@ class StreamingSVD:
             batch = Dense(other._sketch)
             self._check_fits(batch.backend, batch.shape[1], "other")
             with batch.backend.scope():
-                self._absorb(batch, other._moments, other._names)
+                self._absorb(batch, other._moments, other._names, other._count)
         return self
 
     def result(self) -> SVDResult:
@@ -199,7 +206,7 @@ class StreamingSVD:
             )
 
     def _absorb(
-        self, batch: Operator, moments: Moments, names: tuple[Hashable, ...] | None
+        self, batch: Operator, moments: Moments, names: tuple[Hashable, ...] | None, count: int
     ) -> None:
         backend, xp = batch.backend, batch.backend.xp
         seed = self._seed
@@ -214,8 +221,9 @@ class StreamingSVD:
                 )
             moments, names = Moments.stacked([self._moments, moments]), self._names
         moments = moments._replace(residue=0.0)  # It is not stored.
-        sketch = self._compressed(held, batch, np.random.default_rng([seed, moments.n_rows]))
+        sketch = self._compressed(held, batch, np.random.default_rng([seed, self._count + count]))
         self._sketch, self._moments, self._names, self._seed = sketch, moments, names, seed
+        self._count += count
 
     def _compressed(self, held: Array, batch: Operator, rng: np.random.Generator) -> Array:
         """Return few rows with nearly the Gram matrix of `held` and `batch` together."""
@@ -244,6 +252,8 @@ class StreamingSVD:
         vars(self).update(check_format(state, _FORMAT, "StreamingSVD"))
         if state["_moments"] is not None:
             self._moments = Moments(*state["_moments"])
+        if state["format"] == 1:  # There were no weights.
+            self._count = 0 if self._moments is None else int(self._moments.n_rows)
 
 
 def _draw_seed(generator: np.random.Generator) -> int:

@@ -11,10 +11,10 @@ from rla._inputs.opening import explaining, on_device_of, opened
 from rla._inputs.request import Request
 from rla._operators.base import Operator
 from rla._operators.dense import Dense
-from rla._operators.observed import Masked
+from rla._operators.observed import NOTHING_OBSERVED, Masked, observations
 from rla._operators.sparse import Sparse
 from rla._operators.sparse_disk import SparseOnDisk
-from rla._support.common import Array
+from rla._support.common import Array, listed, warn
 
 
 @contextlib.contextmanager
@@ -24,7 +24,6 @@ def opened_with_gaps(data: Any, mask: Any, *, sparse_is_observed: bool) -> Itera
     if np.ma.isMaskedArray(data):  # Its mask saves a copy with NaN filled in.
         data, hidden = data.data, np.ma.getmaskarray(data)
     with opened(data, dask=False, allow_missing=True) as A:
-        backend, (m, n) = A.backend, A.shape
         names = A.column_names
         if isinstance(A, SparseOnDisk):
             A = A.in_memory()
@@ -41,12 +40,49 @@ def opened_with_gaps(data: Any, mask: Any, *, sparse_is_observed: bool) -> Itera
         mask = _checked_mask(A, mask)
         if hidden is not None:
             mask = ~hidden if mask is None else mask & ~hidden
-        if not isinstance(A, Dense):
-            backend.require_memory(4 * m * n, A.dtype, f"A dense {m}x{n} matrix", "Use rsvd.")
-        masked = Masked(A if isinstance(A, Dense) else Dense(A.to_dense()), mask)
+        masked = as_masked(A, mask)
         masked.column_names = names
         with explaining(masked, "A"):
             yield masked
+
+
+def as_masked(A: Operator, mask: Array | None) -> Masked:
+    """Return A as a dense array in which NaN, and all outside `mask`, is missing."""
+    m, n = A.shape
+    if A.distributed:
+        raise TypeError("A is a Dask array with gaps, which must be in memory. Pass A.compute().")
+    if not isinstance(A, Dense):
+        A.backend.require_memory(4 * m * n, A.dtype, f"A dense {m}x{n} matrix", "Use rsvd.")
+    masked = Masked(A if isinstance(A, Dense) else Dense(A.to_dense()), mask)
+    masked.column_names = A.column_names
+    return masked
+
+
+def has_gaps(A: Operator) -> bool:
+    return not A.backend.all_finite(A.H @ A.backend.ones((A.shape[0], 1), A.dtype))
+
+
+def observed_counts(A: Operator, weights: Array | None = None) -> list[np.ndarray]:
+    """Return how many entries each row has, and each column among the rows that have weight."""
+    backend, (m, n) = A.backend, A.shape
+    pattern = observations(A, slice(0, m), 0).pattern
+    rows = backend.ones((m, 1), A.dtype) if weights is None else (weights > 0)[:, None]
+    counts = pattern @ backend.ones((n, 1), A.dtype), pattern.H @ rows
+    return [backend.to_host(count)[:, 0].real for count in counts]
+
+
+def observed_lines(A: Operator, fate: str, weights: Array | None = None) -> list[np.ndarray]:
+    """Return the rows and the columns that have an observation, and warn of the others."""
+    found = []
+    for name, counts in zip(("rows", "columns"), observed_counts(A, weights), strict=True):
+        if not counts.any():
+            raise ValueError(NOTHING_OBSERVED)
+        if empty := np.flatnonzero(counts == 0).tolist():
+            names = A.column_names if name == "columns" else None
+            shown = listed([names[column] for column in empty] if names else empty)
+            warn(f"A has no observation in {name} {shown}, {fate}.", UserWarning)
+        found.append(np.flatnonzero(counts))
+    return found
 
 
 def _checked_mask(A: Operator, mask: Any) -> Array | None:

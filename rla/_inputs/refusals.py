@@ -10,7 +10,7 @@ from rla._operators.base import Operator
 from rla._operators.matrix_free import MatrixFree
 from rla._support.common import listed, type_name
 
-FILL_REMEDY = "Drop or fill them; rla.complete and rla.rrpca accept missing entries."
+FILL_REMEDY = "Drop or fill them, or fit around gaps with rla.rpca(..., missing='impute')."
 
 _OPENERS = {
     (".npy",): "np.load({}, mmap_mode='r')",

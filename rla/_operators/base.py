@@ -8,7 +8,7 @@ import contextlib
 import itertools
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -34,6 +34,21 @@ _ORDINARY = (2.0**-20, 2.0**20)
 
 def is_ordinary(magnitudes: np.ndarray) -> bool:
     return bool(((magnitudes >= _ORDINARY[0]) & (magnitudes <= _ORDINARY[1])).all())
+
+
+class Wrap(NamedTuple):
+    """A block becomes ``function(block, *by_column, by_row)``, with its own parts of those."""
+
+    function: Callable[..., "Operator"]
+    by_column: tuple[Array, ...]
+    by_row: Array | None
+
+    def part(self, rows: slice, columns: slice = EVERYTHING) -> "Wrap":
+        by_row = None if self.by_row is None else self.by_row[rows]
+        return Wrap(self.function, tuple(vector[columns] for vector in self.by_column), by_row)
+
+    def around(self, block: "Operator") -> "Operator":
+        return self.function(block, *self.by_column, self.by_row)
 
 
 class Operator:
@@ -286,14 +301,20 @@ class Operator:
         require_finite(R)
         return R
 
-    def moments(self) -> Moments:
-        """Return the mean and spread of each column."""
+    def moments(self, weights: Array | None = None) -> Moments:
+        """Return the mean and spread of each column, with any weights for the rows."""
         threads = self.speed.threads(self.backend, 0)
         axis = None if self.kind == "implicit" else int(self.prefers_adjoint and self.out_of_core)
 
         def measured(share: Share) -> list[tuple[bool, Moments]]:
-            tiles = self.tiles(axis, LARGE_TILE // threads, share)
-            return [(tile.columns == EVERYTHING, Moments.of(tile.block)) for tile in tiles]
+            size = LARGE_TILE // threads if weights is None else 2 * SMALL_TILE
+            return [
+                (
+                    columns == EVERYTHING,
+                    Moments.of(block, None if weights is None else weights[rows]),
+                )
+                for rows, columns, block in self.tiles(axis, size, share)
+            ]
 
         shares = shared_out(measured, threads, self.backend)
         by_rows, parts = zip(*itertools.chain(*shares), strict=True)
@@ -310,11 +331,8 @@ class Operator:
         )
         return BadEntries.joined(parts, self.shape[1])
 
-    def with_blocks(self, wrap: "Callable[..., Operator]", *rows: Array) -> "Operator | None":
-        """Return the matrix of ``wrap(block, *rows)``, if it comes in blocks that are operators.
-
-        Each of `rows` has an entry for each column.
-        """
+    def with_blocks(self, wrap: Wrap) -> "Operator | None":
+        """Return the matrix with each block wrapped, if it comes in blocks that are operators."""
         return None
 
     def as_tall(self, Y: Array) -> Array:

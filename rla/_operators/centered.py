@@ -5,17 +5,25 @@ from collections.abc import Iterator
 import numpy as np
 
 from rla._kernels.basics import adjoint
-from rla._operators.base import Operator, is_ordinary
+from rla._operators.base import Operator, Wrap, is_ordinary
 from rla._operators.dense import Rescaled
 from rla._operators.moments import MAX_OFFSET
 from rla._operators.tiles import LARGE_TILE, WHOLE, Share, Tile
+from rla._operators.weighted import Weighted
 from rla._support.common import Array, DType
 
 
-def standardized(A: Operator, center: Array, scale: Array, spread: Array) -> Operator:
-    """Return ``(A − center) / scale``, for columns that lie about `spread` from `center`."""
-    if (by_blocks := A.with_blocks(standardized, center, scale, spread)) is not None:
+def standardized(
+    A: Operator, center: Array, scale: Array, spread: Array, weights: Array | None = None
+) -> Operator:
+    """Return ``(A − center) / scale``, for columns that lie about `spread` from `center`.
+
+    With `weights`, each row is multiplied by the root of its own.
+    """
+    if by_blocks := A.with_blocks(Wrap(standardized, (center, scale, spread), weights)):
         return by_blocks
+    if weights is not None:
+        return Weighted(standardized(A, center, scale, spread), weights)
     backend, xp = A.backend, A.backend.xp
     center, scale = center[None, :], scale[None, :]
     if A.out_of_core:

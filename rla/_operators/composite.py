@@ -69,3 +69,17 @@ class Difference(Operator):
 
     def adjoint_times(self, Y: Array) -> Array:
         return self._A.H @ Y - self._B.H @ Y
+
+
+class Product(Operator):
+    """``A @ B``."""
+
+    def __init__(self, A: Operator, B: Operator) -> None:
+        super().__init__((A.shape[0], B.shape[1]), A.dtype, A.backend)
+        self._A, self._B = A, B
+
+    def times(self, X: Array) -> Array:
+        return self._A @ (self._B @ X)
+
+    def adjoint_times(self, Y: Array) -> Array:
+        return self._B.H @ (self._A.H @ Y)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from rla._kernels.qr import qr
-from rla._operators.base import Operator
+from rla._operators.base import Operator, Wrap
 from rla._operators.dense import Dense
 from rla._operators.moments import Moments
 from rla._operators.non_finite import BadEntries
@@ -46,15 +46,15 @@ class DaskMatrix(OutOfCore):
                 (self._heights, -1)
             )
         self._blocks = row_blocks(array)
-        self._wrap: tuple[Any, ...] = ()
+        self._wrap: Wrap | None = None
 
     @property
     def prefers_adjoint(self) -> bool:
         return False
 
-    def with_blocks(self, wrap: Callable[..., Operator], *rows: Array) -> Operator:
+    def with_blocks(self, wrap: Wrap) -> Operator:
         new = copy.copy(self)
-        new._wrap = (wrap, *rows)
+        new._wrap = wrap
         return new
 
     def _map(self, task: Callable[..., Any], shared: Any = None, tall: Any = None) -> list[Any]:
@@ -66,8 +66,13 @@ class DaskMatrix(OutOfCore):
         rows = [None] * len(self._blocks)
         if tall is not None:
             rows = row_blocks(self.as_tall(tall))
-        context = dask.delayed((task, self.dtype, self._wrap, shared), traverse=False)
-        return [dask.delayed(_run)(context, *pair) for pair in zip(self._blocks, rows, strict=True)]
+        by_row: list[Any] = [None] * len(rows)
+        if self._wrap and self._wrap.by_row is not None:
+            by_row = row_blocks(self.as_tall(self._wrap.by_row[:, None]))
+        wrap = self._wrap and self._wrap._replace(by_row=None)
+        context = dask.delayed((task, self.dtype, wrap, shared), traverse=False)
+        parts = zip(self._blocks, rows, by_row, strict=True)
+        return [dask.delayed(_run)(context, *part) for part in parts]
 
     def _reduce(self, parts: Sequence[Any], merge: Callable[[Sequence[Any]], Any]) -> Any:
         from rla.backends._dask import reduce_tree
@@ -121,8 +126,9 @@ class DaskMatrix(OutOfCore):
     def distance(self, left: Array, right: Array) -> float:
         return float(self._reduce(self._map(_distance, right, left), _merge_norms))
 
-    def moments(self) -> Moments:
-        merged: Moments = self._reduce(self._map(_moments), _merge_moments)
+    def moments(self, weights: Array | None = None) -> Moments:
+        tall = None if weights is None else weights[:, None]
+        merged: Moments = self._reduce(self._map(_moments, tall=tall), _merge_moments)
         return merged
 
     def find_non_finite(self) -> BadEntries | None:
@@ -155,7 +161,7 @@ def _sliceable(chunk: Any) -> Any:
     return scipy.sparse.csr_matrix(matrix)
 
 
-def _run(context: tuple[Any, ...], chunk: Any, rows: Array) -> Any:
+def _run(context: tuple[Any, ...], chunk: Any, rows: Array, by_row: Array | None) -> Any:
     task, dtype, wrap, shared = context
     block: Operator
     if (matrix := as_scipy(chunk)) is not None:
@@ -165,7 +171,9 @@ def _run(context: tuple[Any, ...], chunk: Any, rows: Array) -> Any:
     else:
         block = Dense(np.asarray(chunk), dtype)
     with NUMPY.scope():
-        return task(wrap[0](block, *wrap[1:]) if wrap else block, shared, rows)
+        if wrap:
+            block = wrap._replace(by_row=None if by_row is None else by_row[:, 0]).around(block)
+        return task(block, shared, rows)
 
 
 def _times(block: Operator, X: Array, _: None) -> Array:
@@ -203,8 +211,8 @@ def _distance(block: Operator, right: Array, left: Array) -> float:
     return block.distance(left, right)
 
 
-def _moments(block: Operator, *_: None) -> Moments:
-    return block.moments()
+def _moments(block: Operator, _: None, weights: Array | None) -> Moments:
+    return block.moments(None if weights is None else weights[:, 0])
 
 
 def _find_non_finite(block: Operator, *_: None) -> BadEntries | None:

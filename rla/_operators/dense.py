@@ -88,9 +88,9 @@ class Dense(Operator):
     def in_half(self) -> Operator:
         return _InHalf(self)
 
-    def moments(self) -> Moments:
-        at_once = self.is_ready and not self.backend.can_peek
-        return (at_once and Moments.at_once(self.array)) or super().moments()
+    def moments(self, weights: Array | None = None) -> Moments:
+        at_once = weights is None and self.is_ready and not self.backend.can_peek
+        return (at_once and Moments.at_once(self.array)) or super().moments(weights)
 
     def magnitude(self) -> np.ndarray:
         backend = self.backend

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rla._kernels.basics import column_norms, or_one, squarable
+from rla._kernels.basics import column_norms, in_double, or_one, squarable
 from rla._support.common import Array
 from rla.backends import backend_of
 
@@ -32,15 +32,25 @@ class Moments(NamedTuple):
     A norm is kept and not its square, which could overflow.
     """
 
-    n_rows: int
+    #: With weights, their total.
+    n_rows: float
     mean: Array
     deviation: Array
     #: What rounding took from the mean, without which large means would not merge exactly.
     residue: Array = 0.0
 
     @classmethod
-    def of(cls, block: Array) -> "Moments":
-        return cls.about(*shifted(block))
+    def of(cls, block: Array, weights: Array | None = None) -> "Moments":
+        if weights is None:
+            return cls.about(*shifted(block))
+        backend = backend_of(block)
+        total, heaviest = float(backend.xp.sum(weights)), int(backend.xp.argmax(weights))
+        origin = in_double(block[heaviest, :])
+        rest = block - origin
+        offset = backend.cast(weights / (total or 1), rest.dtype) @ rest
+        rest -= offset
+        rest *= backend.xp.sqrt(weights)[:, None]
+        return cls._of_sum(total, origin, offset, column_norms(rest))
 
     @classmethod
     def at_once(cls, block: Array) -> "Moments | None":
@@ -80,13 +90,14 @@ class Moments(NamedTuple):
         return cls._of_sum(m, origin, sums / m * unit, deviation * unit)
 
     @classmethod
-    def _of_sum(cls, n_rows: int, origin: Array, offset: Array, deviation: Array) -> "Moments":
+    def _of_sum(cls, n_rows: float, origin: Array, offset: Array, deviation: Array) -> "Moments":
         mean = origin + offset
         return cls(n_rows, mean, deviation, (origin - mean) + offset)
 
     @classmethod
     def stacked(cls, parts: Sequence["Moments"]) -> "Moments":
         """Return the moments of all these sets of rows (Chan, Golub and LeVeque)."""
+        parts = [part for part in parts if part.n_rows] or parts[:1]
         if len(parts) == 1:
             return parts[0]
         xp, total = backend_of(parts[0].mean).xp, sum(part.n_rows for part in parts)

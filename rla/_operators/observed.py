@@ -1,8 +1,10 @@
 """Matrices with missing entries."""
 
+import copy
 import functools
+import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,69 +29,90 @@ class Observations(NamedTuple):
 
 
 class Masked(Operator):
-    """A dense array with zeros for NaN and outside `mask`; as a `pattern`, ones for the rest."""
+    """A dense array with zeros for NaN and outside `mask`; as a `pattern`, ones for the rest.
+
+    The entries are divided by any `unit`, a number or a row, after `offset` is taken from them,
+    and cut to at most `limit` in magnitude.
+    """
 
     kind = "dense"
+    offset: complex = 0.0
+    unit: Array | None = None
+    limit = math.inf
 
-    def __init__(self, base: Dense, mask: Array, unit: float = 1.0, pattern: bool = False) -> None:
+    def __init__(self, base: Dense, mask: Array, pattern: bool = False) -> None:
         super().__init__(base.shape, base.dtype, base.backend)
-        self._base, self._mask, self._unit, self._pattern = base, mask, unit, pattern
+        self.base, self.mask, self._pattern = base, mask, pattern
         self.stored_bytes = base.stored_bytes
+
+    def changed(self, **attributes: Any) -> "Masked":
+        new = copy.copy(self)
+        vars(new).update(attributes)
+        if "mask" in attributes:
+            vars(new).pop("is_complete", None)
+        return new
 
     def piece(self, rows: slice, columns: slice = EVERYTHING) -> tuple[Array, Array | None]:
         """Return some of the values, and where they are observed: None if all are."""
-        block = self.backend.cast(self._base.array[rows, columns], self.dtype)
-        block = block if self._unit == 1 else block / self._unit
-        if self.is_complete:
-            return block, None
-        seen = ~self.backend.xp.isnan(block)
-        if self._mask is not None:
-            seen = seen & self._mask[rows, columns]
-        return self.backend.xp.where(seen, block, 0.0), seen
+        backend = self.backend
+        block, seen = backend.cast(self.base.array[rows, columns], self.dtype), None
+        if not self.is_complete:
+            seen = ~backend.xp.isnan(block)
+            seen = seen if self.mask is None else seen & self.mask[rows, columns]
+        if self.offset:
+            block = block - self.offset
+        if self.unit is not None:
+            block = block / (self.unit if isinstance(self.unit, float) else self.unit[columns])
+        if self.limit < math.inf:
+            block = backend.clamp(block, self.limit)
+        return block if seen is None else backend.xp.where(seen, block, 0.0), seen
 
     @functools.cached_property
     def is_complete(self) -> bool:
         xp = self.backend.xp
-        gaps = (xp.any(xp.isnan(tile.block)) for tile in self._base.tiles())
-        return self._mask is None and not any(gaps)
+        gaps = (xp.any(xp.isnan(tile.block)) for tile in self.base.tiles())
+        return self.mask is None and not any(gaps)
 
     def tiles(
         self, axis: int | None = None, size: int = LARGE_TILE, share: Share = WHOLE
     ) -> Iterator[Tile]:
-        for rows, columns in self._base.cuts(axis, size, share):
+        for rows, columns in self.base.cuts(axis, size, share):
             block, seen = self.piece(rows, columns)
             if self._pattern:
                 block = self.backend.xp.ones_like(block) if seen is None else seen
             yield Tile(rows, columns, self.backend.cast(block, self.dtype))
-
-    def observed_share(self) -> float:
-        m, n = self.shape
-        if self.is_complete:
-            return 1.0
-        count = self.observations(EVERYTHING, 0).pattern.norm() ** 2
-        if count == 0:
-            raise ValueError(NOTHING_OBSERVED)
-        return count / (m * n)
 
     def magnitude(self) -> np.ndarray:
         peaks = (self.backend.peak(tile.block) for tile in self.tiles())
         return self.backend.to_host(functools.reduce(self.backend.xp.maximum, peaks))
 
     def divided(self, unit: np.ndarray) -> Operator:
-        return Masked(self._base, self._mask, unit.item())
+        factor = unit.item()
+        return self.changed(
+            unit=factor if self.unit is None else self.unit * factor, limit=self.limit / factor
+        )
 
     def observations(self, span: slice, axis: int) -> Observations:
         """Return a span of rows, or of columns, with its pattern."""
         where = (EVERYTHING, span) if axis else (span, EVERYTHING)
-        base = Dense(self._base.array[where], self.dtype)
-        mask = None if self._mask is None else self._mask[where]
-        return Observations(Masked(base, mask, self._unit), Masked(base, mask, pattern=True))
+        base = Dense(self.base.array[where], self.dtype)
+        mask = None if self.mask is None else self.mask[where]
+        values = Masked(base, mask).changed(offset=self.offset, unit=self.unit)
+        return Observations(values, Masked(base, mask, pattern=True))
 
 
-def observations(A: Operator, span: slice, axis: int) -> Observations:
-    """Return a span of the rows, or of the columns, of a masked or sparse matrix."""
+def observations(A: Operator, span: slice, axis: int, held_out: bool = False) -> Observations:
+    """Return a span of the rows, or of the columns, of a masked or sparse matrix.
+
+    Entries that are `held_out` of a sparse one are stored as NaN.
+    """
     if isinstance(A, Masked):
         return A.observations(span, axis)
     assert isinstance(A, Sparse)
-    A = A.part(span, axis)
-    return Observations(A, A.with_values(A.backend.xp.ones_like(A.values)))
+    A, xp = A.part(span, axis), A.backend.xp
+    if not held_out:
+        return Observations(A, A.with_values(xp.ones_like(A.values)))
+    seen = ~xp.isnan(A.values)
+    return Observations(
+        A.with_values(xp.where(seen, A.values, 0.0)), A.with_values(A.backend.cast(seen, A.dtype))
+    )

@@ -1,6 +1,7 @@
 """What sparse matrices share, whichever library holds them."""
 
 import abc
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -34,8 +35,8 @@ class Sparse(Operator, abc.ABC):
         """Return a matrix with this pattern and other values."""
 
     @abc.abstractmethod
-    def entries(self) -> Iterator[tuple[Array, Array]]:
-        """Yield the columns and values of the stored entries, in pieces, with no duplicates."""
+    def entries(self, weights: Array | None = None) -> Iterator[tuple[Array, Array, Array | None]]:
+        """Yield pieces of the entries, with no duplicates: columns, values and row weights."""
 
     @abc.abstractmethod
     def add_by_column(self, columns: Array, weights: Array) -> Array:
@@ -71,44 +72,47 @@ class Sparse(Operator, abc.ABC):
         return self
 
     def norm(self) -> float:
-        pieces = (values for _, values in self.entries() if values.shape[0])
+        pieces = (values for _, values, _ in self.entries() if values.shape[0])
         return math.hypot(*(norm(values[:, None]) for values in pieces))
 
-    def moments(self) -> Moments:
-        backend, xp, m = self.backend, self.backend.xp, self.shape[0]
+    def moments(self, weights: Array | None = None) -> Moments:
+        backend, xp = self.backend, self.backend.xp
+        m = self.shape[0] if weights is None else float(xp.sum(weights))
+        if not m:
+            return Moments(0, *(backend.zeros((self.shape[1],), backend.double(self.dtype)),) * 2)
+        totals = functools.partial(self._totals, weights)
         if backend.can_peek and backend.has_double:
-            sums, size, energy = self._totals(lambda _, x: (x, (size := xp.abs(x)), size * size))
+            sums, size, energy = totals(lambda _, x: (x, (size := xp.abs(x)), size * size))
             mean, (smallest, largest) = sums / m, squarable(backend, sums.dtype)
             scatter = energy - m * xp.abs(mean) ** 2
             in_range = (size == 0) | (size > smallest) & (size < largest)
             if xp.all(in_range & (energy <= _MOST_CANCELLED * scatter)):
                 return Moments(m, mean, xp.sqrt(scatter))
-        counts, unit, rough = self._totals(
-            lambda _, x: (xp.ones_like(xp.real(x)), xp.abs(x) / m, x / m)
-        )
+        counts, unit, rough = totals(lambda _, x: (xp.ones_like(xp.real(x)), xp.abs(x) / m, x / m))
         zeros, unit = m - counts, or_one(unit)
+        if weights is not None:  # Weights add up to their total only to rounding.
+            zeros = xp.where(zeros > self.shape[0] * backend.eps(zeros.dtype) * m, zeros, 0.0)
         # The correction makes the mean of a constant column exact.
-        mean = rough + (self._totals(lambda j, x: (x - rough[j],))[0] - zeros * rough) / m
-        (stored,) = self._totals(lambda j, x: (xp.abs((x - mean[j]) / unit[j]) ** 2,))
+        mean = rough + (totals(lambda j, x: (x - rough[j],))[0] - zeros * rough) / m
+        (stored,) = totals(lambda j, x: (xp.abs((x - mean[j]) / unit[j]) ** 2,))
         return Moments(m, mean, unit * xp.sqrt(stored + zeros * xp.abs(mean / unit) ** 2))
 
-    def _totals(self, terms: Callable[[Array, Array], tuple[Array, ...]]) -> list[Array]:
-        """Return each column's total of each function of its index and stored values."""
-        backend, xp = self.backend, self.backend.xp
+    def _totals(
+        self, weights: Array | None, terms: Callable[[Array, Array], tuple[Array, ...]]
+    ) -> list[Array]:
+        """Return each column's weighted total of each function of its index and stored values."""
+        backend, xp, n = self.backend, self.backend.xp, self.shape[1]
         double = backend.double(self.dtype)
-
-        def by_column(columns: Array, x: Array) -> Array:
-            if not backend.is_complex(x.dtype):
-                return self.add_by_column(columns, x)
-            return by_column(columns, xp.real(x)) + 1j * by_column(columns, xp.imag(x))
-
         totals = [
-            xp.zeros_like(x)
-            for x in terms(backend.arange(0, self.shape[1]), backend.zeros(self.shape[1:], double))
+            xp.zeros_like(x) for x in terms(backend.arange(0, n), backend.zeros((n,), double))
         ]
-        for columns, values in self.entries():
+        for columns, values, factors in self.entries(weights):
             for total, x in zip(totals, terms(columns, backend.cast(values, double)), strict=True):
-                total += by_column(columns, x)
+                x = x if factors is None else x * factors
+                if backend.is_complex(x.dtype):
+                    total += 1j * self.add_by_column(columns, xp.imag(x))
+                    x = xp.real(x)
+                total += self.add_by_column(columns, x)
         return totals
 
     def find_non_finite(self) -> BadEntries | None:

@@ -58,9 +58,10 @@ class CuPySparse(Sparse):
         new.meter = self.meter
         return new
 
-    def entries(self) -> Iterator[tuple[Array, Array]]:
+    def entries(self, weights: Array | None = None) -> Iterator[tuple[Array, Array, Array | None]]:
         if self.values.shape[0]:
-            yield self._matrix.indices, self.values
+            factors = None if weights is None else weights[self.coordinates()[0]]
+            yield self._matrix.indices, self.values, factors
 
     def add_by_column(self, columns: Array, weights: Array) -> Array:
         return cupy.bincount(columns, weights, minlength=self.shape[1])

@@ -3,19 +3,19 @@
 import copy
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rla._kernels.qr import qr
-from rla._operators.base import Operator
+from rla._operators.base import Operator, Wrap
 from rla._operators.moments import Moments
 from rla._operators.non_finite import BadEntries
 from rla._operators.out_of_core import OutOfCore
 from rla._operators.scatter import Gram, Scatter
 from rla._operators.sparse_scipy import SciPySparse, has_kernel_for
-from rla._operators.tiles import LARGE_TILE, WHOLE, Share, Tile, spans
+from rla._operators.tiles import EVERYTHING, LARGE_TILE, WHOLE, Share, Tile, spans
 from rla._operators.trips import Trip, merged
 from rla._support.common import Array, DType
 from rla.backends import NUMPY
@@ -90,7 +90,7 @@ class SparseOnDisk(OutOfCore):
         size = int(np.clip(self._entries // _PANELS, *_PANEL_ENTRIES))
         edges = np.unique([0, *np.searchsorted(ends, range(size, self._entries, size)), len(ends)])
         self._cuts = [slice(*pair) for pair in itertools.pairwise(edges.tolist())]
-        self._wrap: tuple[Any, ...] = ()
+        self._wrap: Wrap | None = None
 
     @property
     def H(self) -> Operator:
@@ -108,9 +108,9 @@ class SparseOnDisk(OutOfCore):
             return math.inf
         return float(np.sum(self._file.lengths**2.0)) / 2
 
-    def with_blocks(self, wrap: Callable[..., Operator], *rows: Array) -> Operator:
+    def with_blocks(self, wrap: Wrap) -> Operator:
         new = copy.copy(self)
-        new._wrap = (wrap, *rows)
+        new._wrap = wrap
         return new
 
     def _blocks(self, axis: int | None = None) -> Iterator[tuple[slice, Operator]]:
@@ -119,9 +119,7 @@ class SparseOnDisk(OutOfCore):
         for span, panel in self._stored_panels(along):
             block: Operator = SciPySparse(panel.astype(self.dtype, copy=False), self._entries)
             if self._wrap:
-                block = self._wrap[0](
-                    block, *(row[span] if along else row for row in self._wrap[1:])
-                )
+                block = self._wrap.part(*((EVERYTHING, span) if along else (span,))).around(block)
             yield span, block.H if self._is_adjoint else block
 
     def _stored_panels(self, axis: int) -> Iterator[tuple[slice, Any]]:
@@ -175,8 +173,12 @@ class SparseOnDisk(OutOfCore):
             parts.append((moments.mean, moments))
         return Scatter.joined(Gram(total, dtype), parts)
 
-    def moments(self) -> Moments:
-        parts = [block.moments() for _, block in self._blocks()]
+    def moments(self, weights: Array | None = None) -> Moments:
+        whole = weights is None or self.prefers_adjoint
+        parts = [
+            block.moments(weights if whole else weights[span])  # type: ignore[index]
+            for span, block in self._blocks()
+        ]
         return Moments.side_by_side(parts) if self.prefers_adjoint else Moments.stacked(parts)
 
     def norm(self) -> float:

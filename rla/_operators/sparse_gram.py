@@ -44,7 +44,12 @@ def sparse_gram(pieces: Iterable[Any], n: int) -> np.ndarray:
             # With unsigned indices, Numba checks for no negative ones.
             columns = piece.indices.view(f"u{piece.indices.itemsize}")
             work = functools.partial(
-                add_pairs, G, piece.indptr.astype(np.uint64), columns, piece.data, threads
+                add_pairs,
+                G,
+                piece.indptr.astype(np.uint64),
+                columns,
+                piece.data.astype(float, copy=False),
+                threads,
             )
             map_threads(work, range(threads))
     for top in range(0, n, _BAND):
@@ -69,10 +74,10 @@ def _add_pairs(
             while first < end and columns[first] < top:
                 first += one
             while first < end and columns[first] < top + _BAND:
-                target, value = G[columns[first]], np.float64(values[first])
+                target, value = G[columns[first]], values[first]
                 if first + one < end and columns[first + one] < top + _BAND:
                     # Two at once share their loads, and spoil only the lower triangle.
-                    other, its_value = G[columns[first + one]], np.float64(values[first + one])
+                    other, its_value = G[columns[first + one]], values[first + one]
                     for later in range(first, end):
                         column, factor = columns[later], values[later]
                         target[column] += value * factor

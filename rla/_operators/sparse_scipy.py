@@ -115,14 +115,17 @@ class SciPySparse(Sparse):
     def without_duplicates(self) -> Sparse:
         return SciPySparse(self._canonical)
 
-    def entries(self) -> Iterator[tuple[Array, Array]]:
+    def entries(self, weights: Array | None = None) -> Iterator[tuple[Array, Array, Array | None]]:
         matrix = self._canonical
         size = max(_ENTRIES_PER_PIECE, self.shape[1])
         for span, piece in _split(matrix, _even_cuts(matrix, matrix.nnz // size)):
+            lengths = np.diff(piece.indptr)
             if matrix.format == "csr":
-                yield piece.indices.astype(np.intp), piece.data
+                factors = None if weights is None else np.repeat(weights[span], lengths)
+                yield piece.indices.astype(np.intp), piece.data, factors
             else:
-                yield np.repeat(np.arange(span.start, span.stop), np.diff(piece.indptr)), piece.data
+                factors = None if weights is None else weights[piece.indices]
+                yield np.repeat(np.arange(span.start, span.stop), lengths), piece.data, factors
 
     def add_by_column(self, columns: Array, weights: Array) -> Array:
         return np.bincount(columns, weights, minlength=self.shape[1])

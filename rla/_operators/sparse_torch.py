@@ -63,8 +63,9 @@ class TorchSparse(Sparse):
         new.meter, new._layout = self.meter, self._layout
         return new
 
-    def entries(self) -> Iterator[tuple[Array, Array]]:
-        yield self._coo.indices()[1], self.values
+    def entries(self, weights: Array | None = None) -> Iterator[tuple[Array, Array, Array | None]]:
+        rows, columns = self._coo.indices()
+        yield columns, self.values, None if weights is None else weights[rows]
 
     def add_by_column(self, columns: Array, weights: Array) -> Array:
         return weights.new_zeros(self.shape[1]).index_add_(0, columns, weights)

@@ -40,9 +40,9 @@ def positive(name: str, value: Any, below: float = math.inf) -> float:
     return float(value)
 
 
-def non_negative(name: str, value: Any) -> float:
+def non_negative(name: str, value: Any, why: str = "") -> float:
     """Return `value` as a finite float of at least 0."""
-    problem = f"{name} must be a finite number of at least 0, but got {name}={value!r}."
+    problem = f"{name} must be a finite number of at least 0{why}, but got {name}={value!r}."
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(problem)
     if not 0 <= float(value) < math.inf:

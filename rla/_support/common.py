@@ -52,6 +52,13 @@ def listed(names: Sequence[Any], most: int = 10) -> str:
     return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
 
 
+def is_missing(label: Any) -> bool:
+    try:
+        return label is None or bool(label != label)
+    except TypeError:  # pandas' NA.
+        return True
+
+
 def missing_extra(module: str, package: str, extra: str) -> ImportError:
     """Return the error for an optional part whose dependency is not installed."""
     return ImportError(

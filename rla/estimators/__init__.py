@@ -7,12 +7,25 @@ try:
 except ModuleNotFoundError as error:
     raise missing_extra("rla.estimators", "scikit-learn", "sklearn") from error
 
+from rla.estimators._cca import CCA
 from rla.estimators._column_selector import ColumnSelector
+from rla.estimators._imputer import LowRankImputer
+from rla.estimators._lda import LDA
 from rla.estimators._pca import PCA
+from rla.estimators._pcr import PCR
 from rla.estimators._robust_pca import RobustPCA
 from rla.estimators._truncated_svd import TruncatedSVD
 
-__all__ = ["PCA", "ColumnSelector", "RobustPCA", "TruncatedSVD"]
+__all__ = [
+    "CCA",
+    "LDA",
+    "PCA",
+    "PCR",
+    "ColumnSelector",
+    "LowRankImputer",
+    "RobustPCA",
+    "TruncatedSVD",
+]
 
 # Pickles then hold the public names, which never move.
 for _name in __all__:

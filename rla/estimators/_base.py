@@ -34,19 +34,26 @@ def keeping_the_earlier_fit(fit: Callable[..., T]) -> Callable[..., T]:
     return guarded
 
 
+def _with_nan_for_masks(X: Any) -> Any:
+    """scikit-learn would drop the mask and use the values under it."""
+    return np.where(X.mask, np.nan, X.data) if np.ma.isMaskedArray(X) and np.ma.is_masked(X) else X
+
+
 class Estimator(BaseEstimator):
     """An estimator that takes dense or sparse data as it lies, and keeps its precision."""
 
     def _validated(self, X: Any, *, reset: bool, **options: Any) -> Any:
         """Check X with no copy and no pass: rla converts dtypes in tiles, and meets any NaN."""
-        if np.ma.isMaskedArray(X) and np.ma.is_masked(X):
-            # scikit-learn would drop the mask and use the values under it.
-            X = np.where(X.mask, np.nan, X.data)
+        X = _with_nan_for_masks(X)
         is_plain = (
             type(X) is np.ndarray and X.ndim == 2 and X.dtype.kind == "f" and min(X.shape) > 1
         )
         options |= {"accept_sparse": True, "ensure_all_finite": False, "skip_check_array": is_plain}
         return validate_data(self, X, reset=reset, **options)
+
+    def _validated_pair(self, X: Any, y: Any, **options: Any) -> Any:
+        options |= {"accept_sparse": True, "ensure_all_finite": False, "ensure_min_samples": 2}
+        return validate_data(self, _with_nan_for_masks(X), _with_nan_for_masks(y), **options)
 
     @contextlib.contextmanager
     def _explaining_nan(self, X: Any) -> Iterator[None]:

@@ -6,16 +6,16 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from rla._decompositions.pca import principal_axes
 from rla._decompositions.pca_result import above_noise
+from rla._decompositions.principal_axes import Axes, principal_axes
 from rla._decompositions.small_pca import small_pca
 from rla._decompositions.standardization import Standardization
 from rla._decompositions.streaming import StreamingSVD
 from rla._engine.leading import Left
 from rla._engine.share import Remainder
 from rla._inputs.opening import opened
+from rla._inputs.weights import as_counts, checked_weights
 from rla._kernels.basics import canonical_signs, require_finite
-from rla._kernels.svd import Triplets
 from rla._operators.base import Operator
 from rla._operators.dense import Dense
 from rla._operators.moments import Moments
@@ -123,14 +123,17 @@ class PCA(Projection):
         self.power_iteration_normalizer = power_iteration_normalizer
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Find the components of X, in place of any earlier fit. `y` is ignored."""
-        self._fit(X, scores=False)
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Find the components of X, in place of any earlier fit. `y` is ignored.
+
+        `sample_weight` is `weights` in `rla.rpca`: only the ratios matter.
+        """
+        self._fit(X, sample_weight, scores=False)
         return self
 
-    def fit_transform(self, X: Any, y: Any = None) -> Array:
+    def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None) -> Array:
         """Fit X and return its scores, which the fit yields at no cost. `y` is ignored."""
-        return np.ascontiguousarray(self._whitened(self._fit(X, scores=True)))
+        return np.ascontiguousarray(self._whitened(self._fit(X, sample_weight, scores=True)))
 
     def partial_fit(self, X: Any, y: Any = None) -> Self:
         """Add a batch of any size to the rows fitted so far. `y` is ignored.
@@ -223,7 +226,7 @@ class PCA(Projection):
         return _parameters.count_or_share(self.n_components, most, why, least=0)
 
     @keeping_the_earlier_fit
-    def _fit(self, X: Any, scores: bool) -> Array:
+    def _fit(self, X: Any, sample_weight: Any, scores: bool) -> Array:
         """Fit X, and return its `scores` before whitening if they are wanted."""
         self._check_parameters()
         X = self._validated(X, reset=True, ensure_min_samples=2)
@@ -238,52 +241,67 @@ class PCA(Projection):
             )
         dtype = NUMPY.working_dtype(X.dtype)
         k = min(m, n) if isinstance(wanted, str) else wanted or 1
-        is_plain = solver == "covariance_eigh" and isinstance(X, np.ndarray)
+        is_plain = (
+            solver == "covariance_eigh" and isinstance(X, np.ndarray) and sample_weight is None
+        )
         if is_plain and (small := small_pca(X)):
-            centered, columns, found = small
+            found = small.found
             if isinstance(k, float):
                 remainder = Remainder.after(
                     k, math.hypot(*found.S), NUMPY.eps(dtype), exceeded=True
                 )
                 wanted = min(remainder.fewest(found.S, are_all=True), m)
             found = found.first(min(m, n)).in_precision(dtype)
-            return self._keep(centered, columns, found, wanted, scores)
+            return self._keep(small._replace(found=found), wanted, scores)
         with self._explaining_nan(X), opened(X, "X") as M:
             settings = None
             if solver != "full":
                 settings = _parameters.settings_for(solver, M, self, self.iterated_power)
             # Once converged to rounding, the scores are a plain product, and need no further SVD.
-            left: Left = "scores" if scores and solver == "randomized" else "none"
-            axes = principal_axes(M, k, True, False, settings, left, exceeded=True)
-            return self._keep(*axes, wanted, scores)
+            weights = as_counts(
+                M, checked_weights(M, sample_weight, "sample_weight"), "sample_weight"
+            )
+            left: Left = (
+                "scores" if scores and solver == "randomized" and weights is None else "none"
+            )
+            axes = principal_axes(M, k, True, False, settings, left, weights, exceeded=True)
+            if weights is None:
+                return self._keep(axes, wanted, scores)
+            self._keep(axes, wanted, scores=False)
+            return axes.columns.applied_to(M) @ self.components_.T if scores else None
 
-    def _keep(
-        self, X: Operator, columns: Standardization, found: Triplets, wanted: Any, scores: bool
-    ) -> Array:
-        """Replace any earlier fit by this one of the centred data X."""
-        U, S, (V, phases) = found.U, found.S, canonical_signs(found.V)
+    def _keep(self, axes: Axes, wanted: Any, scores: bool) -> Array:
+        """Replace any earlier fit by this one."""
+        X, columns, (U, S, V), n_rows = axes
+        V, phases = canonical_signs(V)
         self.__dict__.pop("_stream", None)
         self._fitted_for, self.n_samples_ = self.n_components, X.shape[0]
-        self._store(S, V, columns, wanted, X)
+        self._store(S, V, columns, n_rows, wanted, X)
         k = self.n_components_
         if not scores:
             return None
         return U[:, :k] * (S * phases)[:, :k] if len(U) else NUMPY.cast(X @ V[:, :k], S.dtype)
 
     def _store(
-        self, S: Array, V: Array, columns: Standardization, wanted: Any, X: Operator | None = None
+        self,
+        S: Array,
+        V: Array,
+        columns: Standardization,
+        count: float,
+        wanted: Any,
+        X: Operator | None = None,
     ) -> None:
         m, n = self.n_samples_, len(V)
-        divisor, total = max(m - 1, 1), m * float(columns.spread @ columns.spread)
+        divisor, total = count - 1 or 1, count * float(columns.spread @ columns.spread)
         variances, energies = (S / math.sqrt(divisor)) ** 2, S.astype(float) ** 2
-        real = above_noise(S / math.sqrt(divisor), V, columns, m, 0.0)
+        real = above_noise(S / math.sqrt(divisor), V, columns, count, 0.0)
         k = len(S) if isinstance(wanted, float) else wanted
         if wanted == "mle":
             k = likeliest_rank(np.where(real, variances, 0), m)
         all_V, V, left_out = V, V[:, :k], float(energies[k:].sum())
         if X is None:
             # Column by column, so that the rounding of a large one hides nothing of the others.
-            whole = m * columns.spread**2
+            whole = count * columns.spread**2
             dropped = whole - all_V.astype(float) ** 2 @ energies
             left_out += float(dropped[dropped > _ROUNDINGS * NUMPY.eps(S.dtype) * whole].sum())
         elif len(S) < min(m, n):
@@ -314,9 +332,9 @@ class PCA(Projection):
             left_out = self.noise_variance_ * (min(m, n) - self.n_components_)
             variances = self.explained_variance_.astype(float) @ self.components_**2 + left_out / n
             moments = Moments(m, self.mean_.astype(float), np.sqrt(variances * (m - 1)))
-            summary = Dense(self.singular_values_[:, None] * self.components_)
+            summary = Dense(np.sqrt(self.explained_variance_ * (m - 1))[:, None] * self.components_)
             with summary.backend.scope():
-                stream._absorb(summary, moments, None)
+                stream._absorb(summary, moments, None, m)
         return stream
 
     def __getattr__(self, name: str) -> Any:
@@ -328,7 +346,7 @@ class PCA(Projection):
             {key: vars(self)[key] for key in _DEFERRED if key in vars(self)},
         )
         _, S, V = stream._all_pairs()
-        self._store(S, V, stream._columns(), min(stream._k, stream.n_rows))
+        self._store(S, V, stream._columns(), stream.n_rows, min(stream._k, stream.n_rows))
         self.__dict__.update(edited)
         return vars(self)[name]
 

@@ -28,6 +28,8 @@ class RobustPCA(Projection):
         As in `PCA`, except that None is the rank of the low-rank part.
     lam : float, optional
         The weight of the outliers, as in `rla.rrpca`. A larger one finds fewer.
+    scale : bool, default False
+        As in `rla.rrpca`. It steers the split; the components are in the data's own units.
     max_iter : int, default 50
     tol : float, default 1e-5
         The relative residual at which to stop.
@@ -54,17 +56,22 @@ class RobustPCA(Projection):
     array([[0.2, 0.2, 0.2]])
     """
 
+    #: For an estimator that was stored before there was `scale`.
+    scale = False
+
     def __init__(
         self,
         n_components: int | float | None = None,
         *,
         lam: float | None = None,
+        scale: bool = False,
         max_iter: int = 50,
         tol: float = 1e-5,
         random_state: Any = None,
     ) -> None:
         self.n_components = n_components
         self.lam = lam
+        self.scale = scale
         self.max_iter = max_iter
         self.tol = tol
         self.random_state = random_state
@@ -78,8 +85,12 @@ class RobustPCA(Projection):
         if k is not None:
             k = _parameters.count_or_share(k, min(m, n), f" for n_samples={m} and n_features={n}")
         rng = _parameters.as_rng(self.random_state)
-        split = rrpca(X, lam=self.lam, maxiter=maxiter, tol=self.tol, rng=rng)
-        pca = PCA(k or max(split.rank, 1), random_state=rng).fit(split.L)
+        split = rrpca(X, lam=self.lam, scale=self.scale, maxiter=maxiter, tol=self.tol, rng=rng)
+        # L is zero where nothing was observed, and such rows are no data.
+        seen = ~np.isnan(X if isinstance(X, np.ndarray) else X.toarray()).all(axis=1)
+        pca = PCA(k or max(split.rank, 1), random_state=rng).fit(
+            split.L if seen.all() else split.L[seen]
+        )
         self.low_rank_, self.sparse_, self.n_iter_ = split.L, split.S, split.n_iter
         self.components_, self.n_components_ = pca.components_, pca.n_components_
         self.explained_variance_ = pca.explained_variance_

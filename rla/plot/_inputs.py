@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rla._decompositions.discriminant import LDAResult
 from rla._decompositions.pca_result import PCAResult
 from rla._support import checks
-from rla._support.common import Array, type_name
+from rla._support.common import Array, is_missing, type_name
 from rla.backends import backend_of, is_loaded_type
 
 # More colours than this cannot be told apart.
@@ -57,6 +58,25 @@ def as_result(pca: Any, X: Any = None) -> PCAResult:
         _whitening=None,
         _n_rows=pca.n_samples_,
     )
+
+
+def discriminants(lda: Any, X: Any, groups: Any) -> tuple[PCAResult, Any] | None:
+    """Return a discriminant analysis in the form of a PCA, with its own labels as the groups."""
+    if is_loaded_type(lda, "rla.estimators", "LDA") and hasattr(lda, "result_"):
+        lda, X = lda.result_, X if X is None else lda._validated(X, reset=False)
+    if not isinstance(lda, LDAResult):
+        return None
+    if lda.scaling.shape[1] < 2:
+        raise ValueError(
+            "This plot needs 2 discriminants, and so 3 classes. Draw a histogram of x."
+        )
+    if X is None and groups is None:
+        groups = _on_host_as_given(lda.classes)[lda._places]
+    scores = lda.x if X is None else lda.transform(X)
+    ratio = lda.explained_variance_ratio
+    return PCAResult(
+        lda.scaling, None, ratio, scores, False, None, None, None, None, None, 0
+    ), groups
 
 
 def spread_of(pca: PCAResult) -> np.ndarray:
@@ -128,7 +148,7 @@ def checked_colors(groups: Any, n_rows: int, style: dict[str, Any]) -> Groups | 
             f"groups must hold one label for each of the {n_rows} rows, but got {got}. "
             "Pass a list, a vector or a column of a data frame."
         )
-    texts = [None if _is_missing(label) else str(label) for label in labels]
+    texts = [None if is_missing(label) else str(label) for label in labels]
     distinct = {text: label for text, label in zip(texts, labels, strict=True) if text is not None}
     if len(distinct) > _MOST_GROUPS:
         is_measured = any(isinstance(label, float | np.floating) for label in distinct.values())
@@ -147,16 +167,9 @@ def checked_colors(groups: Any, n_rows: int, style: dict[str, Any]) -> Groups | 
     return Groups(list(map(_one_short_line, order)), np.array([position.get(t, -1) for t in texts]))
 
 
-def _is_missing(label: Any) -> bool:
-    try:
-        return label is None or bool(label != label)
-    except TypeError:  # pandas' NA.
-        return True
-
-
 def _as_numbers(values: np.ndarray) -> np.ndarray | None:
-    if all(isinstance(value, Real | np.bool_) or _is_missing(value) for value in values):
-        return np.array([np.nan if _is_missing(value) else value for value in values], float)
+    if all(isinstance(value, Real | np.bool_) or is_missing(value) for value in values):
+        return np.array([np.nan if is_missing(value) else value for value in values], float)
     return None
 
 

@@ -95,7 +95,8 @@ def individuals(
     Parameters
     ----------
     pca : PCAResult or fitted rla.estimators.PCA
-        Of real data, with at least two components.
+        Of real data, with at least two components. The result of `rla.rlda`, or a fitted
+        `rla.estimators.LDA`, shows its discriminant scores, coloured by class.
     components : pair of ints, default (0, 1)
         The columns of ``pca.x`` to show: (0, 1) is PC1 and PC2.
     X : matrix, optional
@@ -125,7 +126,9 @@ def individuals(
     'PC1 (64.3%)'
     >>> plt.close(ax.figure)
     """
-    pca = _inputs.as_result(pca, X)
+    of_classes = _inputs.discriminants(pca, X, groups)
+    pca, labels = of_classes or (_inputs.as_result(pca, X), groups)
+    groups = groups if {"c", "color"} & set(style) else labels
     plane = _inputs.checked_plane(pca, components)
     checks.flags(ellipses=ellipses)
     points = _inputs.scores_in(pca, plane)
@@ -133,7 +136,7 @@ def individuals(
 
     ax = _axes(ax)
     draw_points(ax, points, groups, ellipses, style)
-    _draw_plane(ax, pca, plane)
+    _draw_plane(ax, pca, plane, "LD" if of_classes else "PC")
     return ax
 
 
@@ -282,11 +285,11 @@ def _axes(ax: Any) -> Axes:
     return ax
 
 
-def _draw_plane(ax: Axes, pca: PCAResult, plane: list[int]) -> None:
+def _draw_plane(ax: Axes, pca: PCAResult, plane: list[int], prefix: str = "PC") -> None:
     """Name the two components, and draw their axes through the origin."""
     ratio = _inputs.on_host(pca.explained_variance_ratio)
     for axis, index in zip((ax.xaxis, ax.yaxis), plane, strict=True):
-        axis.set_label_text(f"PC{index + 1} ({ratio[index]:.1%})", **_inputs.AS_TEXT)
+        axis.set_label_text(f"{prefix}{index + 1} ({ratio[index]:.1%})", **_inputs.AS_TEXT)
     for draw_line in (ax.axhline, ax.axvline):
         draw_line(0, color="0.8", linewidth=0.6, zorder=0.5)
 

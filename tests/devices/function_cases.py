@@ -185,6 +185,38 @@ def test_reigh(library, place, dtype, psd):
     assert relative(library.numpy(result.reconstruct()), A) < 1.001 * OPTIMAL
 
 
+def test_rpca_with_gaps_and_weights(library, dtype):
+    A = gapped(dtype) + 1
+    gappy = np.where(np.random.default_rng(0).random(A.shape) < 0.1, np.nan, A)
+    pca = rla.rpca(library.array(gappy), K, missing="impute", weights=np.arange(1, 171), rng=0)
+    assert relative(library.numpy(pca.reconstruct()) - 1, A - 1) < 2 * OPTIMAL
+
+
+def test_rpca_with_weights(library, place, real):
+    A, weights = gapped(real), np.arange(170)
+    pca = rla.rpca(place(A), K, scale=False, weights=weights, rng=0)
+    exact = np.linalg.eigvalsh(np.cov(A.T, aweights=weights))[::-1]
+    assert relative(library.numpy(pca.eigvals), exact[:K]) < 1e-4
+
+
+@pytest.mark.parametrize("most", [4000, 5])
+def test_regression_discriminants_and_correlations(library, place, real, most, monkeypatch):
+    monkeypatch.setattr("rla._decompositions.shrunk_covariance.MOST_DIRECT", most)
+    X = matrices.gaussian((200, 8), np.random.default_rng(0)).astype(real)
+    Y, labels = 2 * X[:, :2] + 1, X[:, 0] > 0
+    assert relative(library.numpy(rla.rpcr(place(X), Y, 8).predict(place(X))), Y) < 1e-4
+    assert library.numpy(rla.rcca(place(X), place(Y), 2, shrinkage=1e-3).correlations).min() > 0.999
+    assert np.mean(rla.rlda(place(X), labels, shrinkage=0.1).predict(place(X)) == labels) > 0.9
+
+
+def test_complete_with_noise(library, place, real):
+    truth = matrices.with_spectrum(60, 50, [60, 40], real)
+    rng = np.random.default_rng(0)
+    noisy = (truth + 0.2 * rng.standard_normal(truth.shape)).astype(real)
+    A = np.where(rng.random(truth.shape) < 0.6, noisy, np.nan if place is library.array else 0)
+    assert relative(library.numpy(rla.complete(place(A), 4, rng=0).reconstruct()), truth) < 0.1
+
+
 def test_complete(library, place, dtype):
     truth = matrices.with_spectrum(50, 40, [2, 1], dtype)
     seen = np.random.default_rng(0).random(truth.shape) < 0.6

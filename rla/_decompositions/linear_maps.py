@@ -1,0 +1,62 @@
+"""What the supervised results share: a second argument, and new rows times a fitted matrix."""
+
+from collections.abc import Hashable
+from typing import Any
+
+from rla._decompositions.standardization import Standardization
+from rla._inputs.opening import as_numpy, on_device_of, opened
+from rla._kernels.basics import or_one, require_finite
+from rla._operators.base import Operator
+from rla._operators.dense import Dense
+from rla._support.common import Array
+
+
+def as_columns(Y: Any, name: str) -> tuple[Any, bool]:
+    """Return a vector as a matrix of one column, and whether it was a vector."""
+    if isinstance(Y, list | tuple | range):
+        Y = as_numpy(Y, name)
+    if len(getattr(Y, "shape", (0, 0))) != 1:
+        return Y, False
+    return Y[:, None] if hasattr(Y, "reshape") and not hasattr(Y, "to_frame") else as_numpy(
+        Y, name
+    )[:, None], True
+
+
+def require_same_rows(X: Operator, rows: int, name: str) -> None:
+    if rows != X.shape[0]:
+        raise ValueError(
+            f"{name} must have as many rows as X, which has {X.shape[0]}, but has {rows}."
+        )
+    if rows < 2:
+        raise ValueError(f"X must have at least 2 rows to measure variance, but has {rows}.")
+
+
+def projected(
+    data: Any,
+    name: str,
+    names: tuple[Hashable, ...] | None,
+    center: Array,
+    spread: Array,
+    W: Array,
+    added: Array = None,
+) -> Array:
+    """Return ``(data − center) @ W + added``, in the library, device and precision of the data."""
+    with opened(data, name, columns=names, one_row=True) as M:
+        if M.shape[1] != W.shape[0]:
+            raise ValueError(
+                f"{name} must have {W.shape[0]} columns, as many as were fitted, but has "
+                f"shape {M.shape}."
+            )
+        backend = M.backend
+        center, spread, W = (on_device_of(M, array, "the fit") for array in (center, spread, W))
+        if backend.is_complex(W.dtype) and not backend.is_complex(M.dtype):
+            M = Dense(backend.cast(M.to_dense(), W.dtype))
+        # Each column is measured in its own spread, so that no large mean hides.
+        scale = or_one(spread)
+        scores = Standardization(center, scale, spread).applied_to(M) @ (W * scale[:, None])
+        require_finite(scores)
+        return (
+            scores
+            if added is None
+            else scores + backend.cast(on_device_of(M, added, "the fit"), M.dtype)
+        )

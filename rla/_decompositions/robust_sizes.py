@@ -1,0 +1,64 @@
+"""How large the entries of a matrix usually are, whatever wild values lie among them."""
+
+import warnings
+
+import numpy as np
+
+from rla._operators.observed import Masked
+from rla._support.common import listed, warn
+
+# The entries that the host looks at, and the fewest rows that they may come from.
+_SAMPLE_ENTRIES = 2**15
+_FEWEST_ROWS = 32
+_ROWS_FOR_SPREADS = 2048
+# Entries are cut at this many times the first decile of the magnitudes, which holds even if most
+# of them are wild. That is some 25 deviations of normal data.
+_DECILE, _LIMIT = 0.1, 200
+_DEVIATIONS_PER_MAD = 1.4826
+# The norm lies in a few columns if this share of them holds that share of its square.
+_FEW, _NEARLY_ALL = 0.2, 0.95
+
+
+def sampled_rows(A: Masked, count: int | None = None) -> np.ndarray:
+    """Return some rows on the host, with NaN in their gaps."""
+    backend, (m, n) = A.backend, A.shape
+    step = max(m // (count or max(_SAMPLE_ENTRIES // n, _FEWEST_ROWS)), 1) | 1
+    values, seen = A.piece(slice(0, m, step))
+    return backend.to_host(values if seen is None else backend.xp.where(seen, values, np.nan))
+
+
+def limit_for(entries: np.ndarray) -> float:
+    """Return the magnitude past which entries like these are wild, or inf if all are zero."""
+    sizes = np.abs(entries[np.isfinite(entries) & (entries != 0)]).astype(float)
+    return _LIMIT * float(np.quantile(sizes, _DECILE, method="lower")) if sizes.size else np.inf
+
+
+def robust_spreads(A: Masked) -> np.ndarray:
+    """Return each column's median absolute deviation, or what stands in where that is zero."""
+    rows = sampled_rows(A, _ROWS_FOR_SPREADS)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "All-NaN", RuntimeWarning)
+        middle = np.nanmedian(rows.real, axis=0) + 1j * np.nanmedian(rows.imag, axis=0)
+        distances = np.abs(rows - middle)
+        spreads = _DEVIATIONS_PER_MAD * np.nanmedian(distances, axis=0)
+        if (flat := ~(spreads > 0)).any():
+            apart = np.where(distances[:, flat] > 0, distances[:, flat], np.nan)
+            spreads[flat] = np.nanquantile(apart, _DECILE, axis=0, method="lower")
+    spreads = np.where(spreads > 0, spreads, np.abs(middle))
+    return np.where(spreads > 0, spreads, 1.0)
+
+
+def warn_of_mixed_units(A: Masked, rows: np.ndarray) -> None:
+    sizes = np.sort(np.nan_to_num(np.abs(rows)), axis=0)[len(rows) // 2].astype(float)
+    order = np.argsort(-sizes)[: np.count_nonzero(sizes)]
+    if len(order) < 2 or len(rows) < _FEWEST_ROWS / 2:
+        return
+    shares = np.cumsum((sizes[order] / sizes.max()) ** 2)
+    few = order[: np.searchsorted(shares, _NEARLY_ALL * shares[-1]) + 1].tolist()
+    if len(few) <= max(_FEW * len(order), 1):
+        names = [A.column_names[column] for column in few] if A.column_names else few
+        warn(
+            f"Nearly all of A's norm lies in the columns {listed(names)}, so the others hardly "
+            "count. If their units differ, pass scale=True.",
+            UserWarning,
+        )

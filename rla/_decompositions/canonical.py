@@ -30,6 +30,8 @@ from rla.backends import backend_of, is_loaded_type
 
 # Whitened columns that are held at once, as a block of m rows.
 _COLUMNS_AT_ONCE = 128
+# A condition number that whitening may magnify rounding by, and the bytes in a tile of columns.
+_BENIGN, _LARGEST_TILE = 1e7, 2**26
 # An iterative view's basis is cut back at this many blocks. It has settled once no value moves by
 # this share of the largest.
 _MOST_BLOCKS = 8
@@ -202,15 +204,28 @@ def _directions(x: ShrunkCovariance, y: ShrunkCovariance, k: int, settings: Sett
 def _on_bases(
     x: ShrunkCovariance, y: ShrunkCovariance, Wx: Operator, Wy: Operator, k: int, settings: Settings
 ) -> Triplets:
-    if Wy.shape[1] > Wx.shape[1]:
-        return _on_bases(y, x, Wy, Wx, k, settings).swapped()
-    backend = x.X.backend
-    blocks = (
-        Wy.columns(backend.arange(s.start, s.stop)) for s in spans(Wy.shape[1], _COLUMNS_AT_ONCE)
-    )
-    K = side_by_side(*(Wx.H @ (x.X.H @ _for(x.X, y.X @ block)) for block in blocks)) / x.divisor
+    K = _cross_product(x, y, Wx, Wy) / x.divisor
     U, S, V = leading_triplets(Dense(K), k, dataclasses.replace(settings, residual=0.0))
     return Triplets(Wx @ U, S, Wy @ V)
+
+
+def _cross_product(x: ShrunkCovariance, y: ShrunkCovariance, Wx: Operator, Wy: Operator) -> Array:
+    """Return ``(X Wx)ᴴ (Y Wy)``."""
+    if Wy.shape[1] > Wx.shape[1]:
+        return adjoint(_cross_product(y, x, Wy, Wx))
+    backend = x.X.backend
+    is_stored = all(v.is_direct and v.X.kind == "dense" and not v.X.out_of_core for v in (x, y))
+    if (
+        is_stored
+        and x.X.shape[0] > x.X.shape[1] + y.X.shape[1]
+        and x.condition * y.condition < _BENIGN**2
+    ):
+        # Whitening afterwards saves half the work, and magnifies the rounding.
+        XY = side_by_side(*(x.X.H @ tile.block for tile in y.X.tiles(1, _LARGEST_TILE)))
+        return adjoint(Wy.H @ adjoint(Wx.H @ XY))
+    cuts = spans(Wy.shape[1], _COLUMNS_AT_ONCE)
+    blocks = (Wy.columns(backend.arange(span.start, span.stop)) for span in cuts)
+    return side_by_side(*(Wx.H @ (x.X.H @ _for(x.X, y.X @ block)) for block in blocks))
 
 
 def _whitened(view: ShrunkCovariance, B: Array) -> Array:

@@ -7,7 +7,7 @@ from rla._decompositions.pca_result import above_noise
 from rla._decompositions.standardization import Standardization
 from rla._engine.nystrom_cg import RidgeSolver
 from rla._engine.settings import Settings
-from rla._kernels.basics import adjoint, cross, norm, require_finite, side_by_side
+from rla._kernels.basics import adjoint, cross, diagonal, norm, require_finite, side_by_side
 from rla._kernels.svd import gram_eigenpairs
 from rla._operators.base import Operator
 from rla._operators.composite import Difference, LowRank, Product
@@ -117,8 +117,16 @@ class ShrunkCovariance:
     def _variances(self) -> Array:
         return ((1 - self.shrinkage) * self._S**2 + self._ridge) / self.divisor
 
+    @property
+    def condition(self) -> float:
+        """The ratio of the largest variance to the least on the data's span, if `is_direct`."""
+        xp = self.X.backend.xp
+        return float(xp.max(self._variances) / xp.min(self._variances))
+
     def whitener(self) -> Operator:
         """Return W with ``Wᴴ Σ W = I`` whose columns span the rows of the data, if `is_direct`."""
+        if isinstance(self._V, Dense):
+            return Dense(self._V.array / self._variances**0.5)
         identity = self.X.backend.xp.eye(
             self.rank, dtype=self.X.dtype, device=self.X.backend.device
         )
@@ -147,7 +155,14 @@ def _refined_pairs(X: Operator, G: Array) -> tuple[Array, Array]:
     Squaring spoils the small ones, so those are measured again by themselves.
     """
     backend, xp = X.backend, X.backend.xp
-    S, V = gram_eigenpairs(G)
+    # Constant columns are common, and need no work.
+    varies = diagonal(G) != 0
+    varying = xp.nonzero(varies)[0]
+    if not varying.shape[0]:
+        return gram_eigenpairs(G)
+    S, V = gram_eigenpairs(backend.take(backend.take(G, varying, 0), varying, 1))
+    place = xp.cumulative_sum(xp.astype(varies, varying.dtype)) - 1
+    V = xp.where(varies[:, None], backend.take(V, xp.abs(place), 0), 0.0)
     count = int(
         xp.count_nonzero(
             backend.eps(S.dtype) ** 0.25 * max(float(S[0]), math.sqrt(max(X.shape))) < S

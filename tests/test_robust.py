@@ -58,7 +58,9 @@ def test_recovery_experiment_of_the_paper(dtype, rand):
     result = rla.rrpca((A * phase).astype(dtype), rand=rand, rng=0)
     assert relative(result.L, L * phase) < 3e-4
     assert (result.rank, result.converged, result.n_iter) == (5, True, len(result.residuals))
-    assert relative(result.reconstruct(), A * phase) <= 1.01 * result.residuals[-1]
+    assert relative(result.reconstruct(), A * phase) == pytest.approx(
+        result.residuals[-1], rel=0.01
+    )
     assert np.count_nonzero(np.abs(result.S) > 0.1) == pytest.approx(0.2 * 300**2, rel=0.02)
 
 

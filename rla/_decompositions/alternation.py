@@ -20,7 +20,7 @@ _DAMPING = 1e-3
 #: The factor by which a penalty falls from one step of a path to the next.
 PENALTY_DECAY = 0.7
 # No change is asked to be smaller than this many roundings of the matrix.
-_ROUNDINGS = 16
+_ROUNDINGS = 64
 
 
 class Penalty(NamedTuple):

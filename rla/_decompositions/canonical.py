@@ -6,7 +6,7 @@ from typing import Any
 
 from rla._decompositions.linear_maps import as_columns, projected, require_same_rows
 from rla._decompositions.results import Stored, describe
-from rla._decompositions.shrunk_covariance import ShrunkCovariance, checked_shrinkage
+from rla._decompositions.shrunk_covariance import MOST_DIRECT, ShrunkCovariance, checked_shrinkage
 from rla._engine.leading import leading_triplets
 from rla._engine.settings import Settings
 from rla._inputs.opening import explaining, opened
@@ -22,7 +22,8 @@ from rla._kernels.basics import (
 from rla._kernels.qr import orthonormalize
 from rla._kernels.svd import Triplets, gram_eigenpairs
 from rla._operators.base import Operator
-from rla._operators.dense import Dense
+from rla._operators.dense import Dense, SideBySide
+from rla._operators.scatter import Scatter
 from rla._operators.tiles import spans
 from rla._support import checks
 from rla._support.common import Array, public, warn
@@ -30,8 +31,8 @@ from rla.backends import backend_of, is_loaded_type
 
 # Whitened columns that are held at once, as a block of m rows.
 _COLUMNS_AT_ONCE = 128
-# A condition number that whitening may magnify rounding by, and the bytes in a tile of columns.
-_BENIGN, _LARGEST_TILE = 1e7, 2**26
+# Whitening a cross-product afterwards may magnify its rounding by up to this factor.
+_MOST_MAGNIFIED = 1e7
 # An iterative view's basis is cut back at this many blocks. It has settled once no value moves by
 # this share of the largest.
 _MOST_BLOCKS = 8
@@ -131,12 +132,13 @@ def rcca(
             "k", k, 1, min(A.shape[1], B.shape[1]), ", the columns of the smaller view"
         )
         settings = Settings.checked(A, 10, "auto", rng)
+        of_x, of_y, XY = _joint_scatter(A, B)
         with explaining(A, "X"):
-            x = ShrunkCovariance(A, shrinkage, settings, "X")
-        y = ShrunkCovariance(B, shrinkage, settings, "Y")
+            x = ShrunkCovariance(A, shrinkage, settings, "X", scatter=of_x)
+        y = ShrunkCovariance(B, shrinkage, settings, "Y", scatter=of_y)
         _check_ranks(x.rank, y.rank, k, m, shrinkage)
 
-        U, _, V = _directions(x, y, k, settings)
+        U, _, V = _directions(x, y, k, settings, XY)
         U, phases = canonical_signs(U / x.columns.scale[:, None])
         U, V = U * x.columns.scale[:, None], V * phases
         first, second = x.X @ U, _for(x.X, y.X @ V)
@@ -155,6 +157,16 @@ def rcca(
         )
 
 
+def _joint_scatter(A: Operator, B: Operator) -> tuple[Scatter | None, Scatter | None, Array | None]:
+    """Return each view's scatter and their cross-product from one pass, if both are tall arrays."""
+    (m, n), both = A.shape, A.shape[1] + B.shape[1]
+    if not (isinstance(A, Dense) and isinstance(B, Dense) and both <= min(m, MOST_DIRECT)):
+        return None, None, None
+    double = A.precisions()[-1]
+    joint, first, second = SideBySide(A, B, double).scatter(double), slice(0, n), slice(n, both)
+    return joint.of_columns(first), joint.of_columns(second), joint.gram.matrix[first, second]
+
+
 def _check_ranks(x_rank: int, y_rank: int, k: int, m: int, shrinkage: float) -> None:
     if k > min(x_rank, y_rank):
         raise ValueError(
@@ -169,14 +181,18 @@ def _check_ranks(x_rank: int, y_rank: int, k: int, m: int, shrinkage: float) -> 
         )
 
 
-def _directions(x: ShrunkCovariance, y: ShrunkCovariance, k: int, settings: Settings) -> Triplets:
+def _directions(
+    x: ShrunkCovariance, y: ShrunkCovariance, k: int, settings: Settings, XY: Array | None
+) -> Triplets:
     """Return the SVD of the whitened cross-covariance, with its vectors as weights.
 
     A view that is too large to whiten whole is whitened on a basis, which grows by the best
     answers to the other view's directions.
     """
     if x.is_direct and y.is_direct:
-        return _on_bases(x, y, x.whitener(), y.whitener(), k, settings)
+        usable = x.is_in_range and y.is_in_range and x.condition * y.condition < _MOST_MAGNIFIED**2
+        XY = XY / x.columns.scale[:, None] / y.columns.scale if usable and XY is not None else None
+        return _on_bases(x, y, x.whitener(), y.whitener(), k, settings, XY)
     xp, width = x.X.backend.xp, min(k + settings.p, x.rank, y.rank)
     V, earlier = settings.test_matrix(y.X, width), None
     bases: list[Any] = [view.whitener() if view.is_direct else None for view in (x, y)]
@@ -202,10 +218,16 @@ def _directions(x: ShrunkCovariance, y: ShrunkCovariance, k: int, settings: Sett
 
 
 def _on_bases(
-    x: ShrunkCovariance, y: ShrunkCovariance, Wx: Operator, Wy: Operator, k: int, settings: Settings
+    x: ShrunkCovariance,
+    y: ShrunkCovariance,
+    Wx: Operator,
+    Wy: Operator,
+    k: int,
+    settings: Settings,
+    XY: Array = None,
 ) -> Triplets:
-    K = _cross_product(x, y, Wx, Wy) / x.divisor
-    U, S, V = leading_triplets(Dense(K), k, dataclasses.replace(settings, residual=0.0))
+    K = _cross_product(x, y, Wx, Wy) if XY is None else adjoint(Wy.H @ adjoint(Wx.H @ XY))
+    U, S, V = leading_triplets(Dense(K / x.divisor), k, dataclasses.replace(settings, residual=0.0))
     return Triplets(Wx @ U, S, Wy @ V)
 
 
@@ -214,15 +236,6 @@ def _cross_product(x: ShrunkCovariance, y: ShrunkCovariance, Wx: Operator, Wy: O
     if Wy.shape[1] > Wx.shape[1]:
         return adjoint(_cross_product(y, x, Wy, Wx))
     backend = x.X.backend
-    is_stored = all(v.is_direct and v.X.kind == "dense" and not v.X.out_of_core for v in (x, y))
-    if (
-        is_stored
-        and x.X.shape[0] > x.X.shape[1] + y.X.shape[1]
-        and x.condition * y.condition < _BENIGN**2
-    ):
-        # Whitening afterwards saves half the work, and magnifies the rounding.
-        XY = side_by_side(*(x.X.H @ tile.block for tile in y.X.tiles(1, _LARGEST_TILE)))
-        return adjoint(Wy.H @ adjoint(Wx.H @ XY))
     cuts = spans(Wy.shape[1], _COLUMNS_AT_ONCE)
     blocks = (Wy.columns(backend.arange(span.start, span.stop)) for span in cuts)
     return side_by_side(*(Wx.H @ (x.X.H @ _for(x.X, y.X @ block)) for block in blocks))

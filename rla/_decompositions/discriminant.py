@@ -196,7 +196,9 @@ def rlda(
         scaling = coef * xp.sqrt(chances) @ turn[:, :k] * xp.where(S > 0, 1 / or_one(S), 0.0)[:k]
 
         center, scale, spread = within.columns
-        scaling = backend.cast(canonical_signs(scaling / scale[:, None])[0], M.dtype)
+        scaling = backend.cast(
+            xp.where(S[:k] > 0, canonical_signs(scaling / scale[:, None])[0], 0.0), M.dtype
+        )
         # A complex normal density has twice the exponent of a real one.
         factor = 2 if backend.is_complex(M.dtype) else 1
         intercept = xp.log(chances) - factor / 2 * xp.real(xp.linalg.diagonal(between))

@@ -14,11 +14,19 @@ from rla._decompositions.standardization import Standardization
 from rla._engine.settings import Settings
 from rla._inputs.gaps import as_masked, observed_lines
 from rla._inputs.opening import explaining
-from rla._kernels.basics import adjoint, canonical_signs, column_norms, norm, or_one, side_by_side
+from rla._kernels.basics import (
+    adjoint,
+    canonical_signs,
+    column_norms,
+    in_double,
+    norm,
+    or_one,
+    side_by_side,
+)
 from rla._operators.base import Operator
 from rla._operators.dense import Dense
 from rla._operators.moments import Moments
-from rla._operators.tiles import SMALL_TILE
+from rla._operators.tiles import SMALL_TILE, spans
 from rla._support.common import Array, NonFiniteError, warn
 from rla.backends import backend_of
 
@@ -122,28 +130,36 @@ class _Table:
 
     def standardize(self, center: bool | Array, scale: bool | Array) -> Standardization:
         """Standardize by the observed entries, and fill the gaps with their means."""
-        backend, xp = self.backend, self.backend.xp
-        double = backend.double(self.Z.dtype)
+        xp, n = self.backend.xp, self.Z.shape[1]
+        step = Dense(self.Z).lines_per_tile(self.Z.shape[0], 8 * SMALL_TILE)
+        parts = [self._moments(self.Z[:, span], self._gaps[:, span]) for span in spans(n, step)]
+        moments = Moments.side_by_side(parts)
+        columns = Standardization.of(moments, center, scale, self.backend.eps(self.Z.dtype))
+        for rows, _, block in Dense(self.Z).tiles(0, 2 * SMALL_TILE):
+            filled = xp.where(self._gaps[rows, :], moments.mean, in_double(block))
+            self.Z = self.backend.put_rows(
+                self.Z, rows, self.backend.cast(columns.apply(filled), block.dtype)
+            )
+        return columns
+
+    def _moments(self, Z: Array, gaps: Array) -> Moments:
+        """Return the moments of two rows with the mean and variance of the observed entries."""
+        backend, xp, Z = self.backend, self.backend.xp, in_double(Z)
         w = (
-            backend.ones(self.Z.shape[:1], backend.real(double))
+            backend.ones(Z.shape[:1], backend.real(Z.dtype))
             if self.weights is None
             else self.weights
         )
-        seen = xp.where(self._gaps, 0.0, w[:, None])
+        seen = xp.where(gaps, 0.0, w[:, None])
         count = xp.sum(seen, axis=0)
         # Measured from an observed entry, a constant column is exactly zero.
-        origin = xp.take_along_axis(self.Z, xp.argmax(seen, axis=0, keepdims=True), axis=0)[0, :]
-        rest = xp.where(self._gaps, 0.0, backend.cast(self.Z, double) - origin)
+        origin = xp.take_along_axis(Z, xp.argmax(seen, axis=0, keepdims=True), axis=0)[0, :]
+        rest = xp.where(gaps, 0.0, Z - origin)
         offset = xp.sum(seen / count * rest, axis=0)
-        # The deviation of a column of two rows that has the variance of the observed entries.
-        freedom = or_one(count - xp.sum(seen**2, axis=0) / count)
-        deviation = column_norms(xp.sqrt(seen) * (rest - offset)) / xp.sqrt(xp.abs(freedom))
-        moments = Moments(2, origin + offset, deviation)
-        columns = Standardization.of(moments, center, scale, backend.eps(self.Z.dtype))
-        self.Z = backend.cast(
-            columns.apply(xp.where(self._gaps, moments.mean, origin + rest)), self.Z.dtype
+        freedom = or_one(xp.abs(count - backend.column_energy(seen) / count))
+        return Moments(
+            2, origin + offset, column_norms(xp.sqrt(seen) * (rest - offset)) / xp.sqrt(freedom)
         )
-        return columns
 
     def fill(self, k: int, centered: bool, settings: Settings) -> None:
         """Refill the gaps from k shrunken components, until they settle."""

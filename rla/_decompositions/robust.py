@@ -56,8 +56,8 @@ class RobustPCAResult:
         A. It does not certify that they minimise the objective: the method stops near the
         minimiser where a clean split exists, and may stop short of it where none does.
     residuals : tuple of float
-        ``‖A − L − S‖_F / ‖A‖_F`` over the observed entries, after each iteration, with
-        wild entries cut down as in `rrpca`.
+        ``‖A − L − S‖_F / ‖A‖_F`` over the observed entries, after each iteration. With
+        `scale`, it is that of the scaled matrix with its wild entries cut down.
     """
 
     L: Array
@@ -264,9 +264,11 @@ def _in_own_units(
     if scaled.unit is not None:
         L *= scaled.unit
         S *= scaled.unit
-    bound = limit if scaled.unit is None else limit * scaled.unit
+    unit = 1.0 if scaled.unit is None else scaled.unit
+    cut = scaled.changed(limit=limit)
     for rows, _, values in A.tiles(0, 2 * SMALL_TILE):
-        S = backend.put_rows(
-            S, rows, backend.xp.where(abs(values) > bound, values - L[rows, :], S[rows, :])
-        )
-    return dataclasses.replace(result, L=L, S=S)
+        rest = backend.xp.where(abs(values) > limit * unit, values - cut.piece(rows)[0] * unit, 0.0)
+        S = backend.put_rows(S, rows, S[rows, :] + rest)
+    factor = cut.norm() / A.norm() if scaled.unit is None else 1.0
+    residuals = tuple(factor * residual for residual in result.residuals)
+    return dataclasses.replace(result, L=L, S=S, residuals=residuals)

@@ -12,6 +12,7 @@ from rla._kernels.svd import gram_eigenpairs
 from rla._operators.base import Operator
 from rla._operators.composite import Difference, LowRank, Product
 from rla._operators.dense import Dense
+from rla._operators.scatter import Scatter
 from rla._support import checks
 from rla._support.common import Array
 from rla.backends import backend_of
@@ -34,6 +35,7 @@ class ShrunkCovariance:
     """The covariance of A's standardized columns, in double precision, within any groups.
 
     `groups` has orthonormal columns, each constant on one group of rows and zero elsewhere.
+    `scatter` is A's, if that is known.
     """
 
     def __init__(
@@ -43,6 +45,7 @@ class ShrunkCovariance:
         settings: Settings,
         name: str,
         groups: Array = None,
+        scatter: Scatter | None = None,
     ) -> None:
         backend, (m, n) = A.backend, A.shape
         self._is_primal = n <= MOST_DIRECT and (n <= m or A.distributed)
@@ -53,7 +56,7 @@ class ShrunkCovariance:
                 "needs shrinkage. Pass shrinkage=0.1, for instance."
             )
         double = A.precisions()[-1]
-        moments, gram = A.scatter(double) if self._is_primal else (A.moments(), None)
+        moments, gram = (scatter or A.scatter(double)) if self._is_primal else (A.moments(), None)
         require_finite(moments.deviation[None, :])
         # A given shrinkage is towards the identity in the data's own units.
         scaled = shrinkage in (0, "auto")
@@ -72,8 +75,10 @@ class ShrunkCovariance:
         self.divisor = m - max(self.sums.shape[0], 1)
         trace = max(float(self.columns.norm(m)) ** 2 - float(backend.energy(self.sums)), 0.0)
 
+        known = gram and self.columns.gram_from(gram, moments, False, True)
+        #: The entries could be squared as they were.
+        self.is_in_range = known is not None
         if self.is_direct:
-            known = gram and self.columns.gram_from(gram, moments, False, True)
             self._spectrum(
                 known.matrix if known else None, groups, max(A.stored_eps, backend.eps(A.dtype))
             )

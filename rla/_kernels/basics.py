@@ -101,7 +101,7 @@ def canonical_signs(V: Array) -> tuple[Array, Array]:
     nearly_largest = (1 - _TIED) * xp.max(sizes, axis=-2, keepdims=True)
     largest = xp.argmax(xp.astype(sizes >= nearly_largest, xp.int8), axis=-2, keepdims=True)
     entries = xp.take_along_axis(V, largest, axis=-2)
-    phases = backend.conj(entries) / or_one(xp.abs(entries))
+    phases = backend.conj(entries) / xp.abs(entries)
     V = V * phases
     if backend.is_complex(V.dtype):
         is_largest = backend.arange(0, V.shape[-2])[:, None] == largest

@@ -30,6 +30,11 @@ class Scatter(NamedTuple):
         lost = [part.away_from(origin) for origin, part in parts]
         return cls(moments, Gram(with_rows(total.matrix, gained, lost), total.dtype))
 
+    def of_columns(self, span: slice) -> "Scatter":
+        n_rows, mean, deviation, _ = self.moments
+        gram = self.gram._replace(matrix=self.gram.matrix[span, span])
+        return Scatter(Moments(n_rows, mean[span], deviation[span]), gram)
+
     @classmethod
     def stacked(cls, parts: Sequence["Scatter"]) -> "Scatter":
         total = Gram(sum(in_double(part.gram.matrix) for part in parts), parts[0].gram.dtype)

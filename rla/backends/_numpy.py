@@ -80,6 +80,14 @@ class NumPyBackend(Backend):
     def product_into(self, target: Array, left: Array, right: Array) -> Array:
         return np.matmul(left, right, out=target)
 
+    def gram(self, Y: Array, dtype: DType) -> Array:
+        whole = super().gram
+        if Y.dtype == dtype or Y.shape[-2] <= _RUN:
+            return whole(Y, dtype)
+        # A converted copy of a tall block would be its largest temporary.
+        step = max(_RUN, 4 * Y.shape[-1])
+        return sum(whole(Y[..., top : top + step, :], dtype) for top in range(0, Y.shape[-2], step))
+
     def fold(self, A: Array, signs: Array, dtype: DType) -> Array:
         (m, n), length = A.shape[-2:], signs.shape[1]
         whole = m // length

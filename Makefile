@@ -5,12 +5,12 @@ DEMO := .venv-demo/bin
 # Two test processes with one BLAS thread each beat one process with two.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest
 
-.PHONY: demo test lint test-gpu bench bench-gpu notebooks
+.PHONY: demo test lint docs test-gpu bench bench-gpu notebooks
 
 demo: .venv-demo/installed
 	$(DEMO)/python benchmarks/demo.py $(if $(IMAGE),"$(IMAGE)")
 
-test: lint
+test: lint docs
 	$(PYTEST) -n 2
 
 lint: .venv/installed
@@ -18,6 +18,10 @@ lint: .venv/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
+
+# The site is then at site/index.html.
+docs: .venv/installed
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs --doctree-dir build/doctrees . site
 
 test-gpu: .venv/installed
 	$(PYTEST) tests/contracts --on gpu

@@ -1,8 +1,10 @@
 """Compress a photograph with `rla.rsvd`, beside the full SVD, and save a picture."""
 
 import argparse
+import math
 import time
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 from matplotlib import cbook
@@ -11,61 +13,90 @@ from PIL import Image, ImageOps
 
 import rla
 
+# A full SVD of more numbers than this takes over a few seconds, and is left out.
+MOST_FOR_A_FULL_SVD = 4_000_000
+# A call is timed up to three times, while the repeats have taken less than this.
+SECONDS_FOR_REPEATS = 2
+PIXELS_DRAWN = 800
 
-def load(path: str) -> np.ndarray:
-    """Return an image as rows × columns × channels, upright, with values from 0 to 1."""
+
+def load(path: Path) -> np.ndarray:
+    """Return an image as rows × columns × 1 or 3 channels, upright, with values from 0 to 1."""
     with Image.open(path) as stored:
         image = ImageOps.exif_transpose(stored)
         if image.mode.startswith(("I", "F")):  # More than 8 bits of grey.
             grey = np.asarray(image, float)
-            return grey[..., None].repeat(3, axis=2) / max(grey.max(), np.finfo(float).tiny)
+            return grey[..., None] / max(grey.max(), np.finfo(float).tiny)
         white = Image.new("RGBA", image.size, "white")
-        return np.asarray(Image.alpha_composite(white, image.convert("RGBA")).convert("RGB")) / 255
+        pixels = np.asarray(Image.alpha_composite(white, image.convert("RGBA")).convert("RGB"))
+    is_grey = (pixels == pixels[..., :1]).all()
+    return pixels[..., : 1 if is_grey else 3] / 255
 
 
 def timed(decompose: Callable[[], tuple[np.ndarray, ...]], k: int) -> tuple[float, np.ndarray]:
-    """Return the best of three times, and the rank-k approximation."""
-    times = []
-    for _ in range(3):
+    """Return the best time, and the rank-k approximation."""
+    times: list[float] = []
+    while len(times) < 3 and sum(times) < SECONDS_FOR_REPEATS:
         start = time.perf_counter()
         U, S, Vh = decompose()
         times.append(time.perf_counter() - start)
     return min(times), U[:, :k] * S[:k] @ Vh[:k]
 
 
+def thumbnail(image: np.ndarray) -> np.ndarray:
+    pixels = (255 * image).clip(0, 255).round().astype("uint8")
+    picture = Image.fromarray(pixels[..., 0] if pixels.shape[2] == 1 else pixels)
+    return np.asarray(picture.reduce(math.ceil(max(picture.size) / PIXELS_DRAWN)).convert("RGB"))
+
+
+def save(panels: dict[str, np.ndarray], path: Path) -> None:
+    rows, columns, _ = panels["original"].shape
+    size = (4 * len(panels), min(4 * rows / columns, 8) + 0.5)
+    figure = Figure(figsize=size, layout="constrained")
+    for ax, (title, picture) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
+        ax.imshow(picture)
+        ax.set_title(title)
+        ax.set_axis_off()
+    figure.savefig(path, dpi=110)
+
+
+def expanded(path: str) -> Path:
+    return Path(path).expanduser()
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     sample = cbook.get_sample_data("grace_hopper.jpg", asfileobj=False)
-    parser.add_argument("image", nargs="?", default=sample)
-    parser.add_argument("--output", default="demo.png")
+    parser.add_argument("image", nargs="?", default=sample, type=expanded)
+    parser.add_argument("--output", default="demo.png", type=expanded)
     arguments = parser.parse_args()
+    print(f"Reading {arguments.image.name}", flush=True)
     try:
         image = load(arguments.image)
     except OSError as error:
         parser.error(f"{error}. Give the path of a JPEG, PNG or other image file.")
 
     A = image.reshape(len(image), -1)  # The colour channels lie side by side.
-    k = max(min(image.shape[:2]) // 10, 1)
-    print(f"{image.shape[1]}x{image.shape[0]} pixels at rank {k}, which keeps", end=" ")
-    print(f"{k * (sum(A.shape) + 1) / A.size:.0%} of the numbers")
-    panels = {"original": image}
-    for name, decompose in (
-        ("rla.rsvd", lambda: rla.rsvd(A, k, rng=0)),
-        ("full SVD", lambda: np.linalg.svd(A, full_matrices=False)),
-    ):
-        seconds, approximation = timed(decompose, k)
-        error = np.linalg.norm(A - approximation) / (np.linalg.norm(A) or 1)
-        line = f"{name}: {1e3 * seconds:.1f} ms, error {error:.4f}"
-        panels[line] = approximation.reshape(image.shape).clip(0, 1)
-        print(line)
+    (rows, columns, channels), k = image.shape, max(min(image.shape[:2]) // 10, 1)
+    print(f"{columns}x{rows} {'grey' if channels == 1 else 'colour'} pixels at rank {k},", end=" ")
+    print(f"which keeps {k * (sum(A.shape) + 1) / A.size:.0%} of the numbers")
 
-    height = min(4 * image.shape[0] / image.shape[1], 8) + 0.5
-    figure = Figure(figsize=(12, height), layout="constrained")
-    for ax, (title, picture) in zip(figure.subplots(1, 3), panels.items(), strict=True):
-        ax.imshow(picture)
-        ax.set_title(title)
-        ax.set_axis_off()
-    figure.savefig(arguments.output, dpi=110)
+    methods = {"rla.rsvd": lambda: rla.rsvd(A, k, rng=0)}
+    if A.size <= MOST_FOR_A_FULL_SVD:
+        methods["full SVD"] = lambda: np.linalg.svd(A, full_matrices=False)
+    panels, size = {"original": thumbnail(image)}, np.linalg.norm(A) or 1
+    for name, decompose in methods.items():
+        print(f"{name}: ", end="", flush=True)
+        seconds, approximation = timed(decompose, k)
+        figures = f"{1e3 * seconds:.1f} ms, error {np.linalg.norm(A - approximation) / size:.4f}"
+        print(figures)
+        panels[f"{name}: {figures}"] = thumbnail(approximation.reshape(image.shape))
+    if "full SVD" not in methods:
+        print("The full SVD is too slow here. Its error, by a Gram matrix: ", end="", flush=True)
+        squares = np.linalg.eigvalsh(A @ A.T if rows <= A.shape[1] else A.T @ A)
+        print(f"{math.sqrt(max(squares[:-k].sum(), 0)) / size:.4f}")
+
+    save(panels, arguments.output)
     print(f"Saved {arguments.output}")
 
 

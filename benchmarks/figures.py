@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -41,6 +42,14 @@ def accuracy() -> None:
     _finish(figure, "accuracy.png")
 
 
+def plots() -> None:
+    """Run the example on the page itself, so that the picture is what it draws."""
+    page = (DOCS / "plots.md").read_text(encoding="utf-8")
+    names: dict[str, Any] = {}
+    exec(re.findall(r"```python\n(.*?)```", page, re.DOTALL)[0], names)
+    names["figure"].savefig(DOCS / "images" / "plots.png", dpi=90)
+
+
 def speed() -> None:
     page = (DOCS / "performance.md").read_text(encoding="utf-8")
     figure = Figure(figsize=(8, 4), layout="constrained")
@@ -62,4 +71,5 @@ def speed() -> None:
 
 if __name__ == "__main__":
     accuracy()
+    plots()
     speed()

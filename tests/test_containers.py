@@ -221,3 +221,15 @@ def test_the_summary_as_a_frame():
     table = pca.summary().to_frame()
     assert_allclose(table.loc[["PC1", "PC2"], "variance"], pca.eigvals)
     assert set(table["top_features"]["PC1"]) == {"a", "b"}
+
+
+@pytest.mark.parametrize("as_row", [False, True])
+def test_a_centre_and_scale_from_xarray_are_matched_by_coordinate(as_row):
+    values = np.random.default_rng(0).standard_normal((30, 3, 4)) + 5
+    cube = xr.DataArray(values, {"time": range(30), "lat": [60, 30, 0], "lon": range(4)})
+    field = cube.stack(cell=("lat", "lon"))
+    center, scale = field.median("time"), np.cos(np.deg2rad(field.lat)) ** -0.5
+    given = [x.sortby("lat").expand_dims("row" if as_row else {}) for x in (center, scale)]
+    pca = rla.rpca(field, 2, center=given[0], scale=given[1], rng=0)
+    expected = np.linalg.svdvals((field.values - center.values) / scale.values)[:2]
+    np.testing.assert_allclose(pca.sdev * 29**0.5, expected, rtol=1e-6)

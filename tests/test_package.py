@@ -1,5 +1,7 @@
 """The package as a newcomer meets it: its imports, its manual and its demo."""
 
+import inspect
+import os
 import re
 import subprocess
 import sys
@@ -50,17 +52,41 @@ def test_every_public_name_is_documented():
     assert [name for name in rla.__all__ if name not in interface] == []
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run_and_links_resolve(page, tmp_path, monkeypatch):
+def test_the_manual_explains_every_option():
+    table = (ROOT / "docs/interface.md").read_text(encoding="utf-8").split("## Options")[1]
+    explained = re.findall(r"`(\w+)`", table.split("\n## ")[0])
+    functions = filter(inspect.isfunction, map(vars(rla).get, rla.__all__))
+    assert {name for f in functions for name in f.__kwdefaults__} - set(explained) == set()
+
+
+def test_the_reference_has_every_public_name():
+    pages = "".join(page.read_text() for page in ROOT.glob("docs/reference/*.rst"))
+    assert set(rla.__all__) - set(re.findall(r":: (\w+)", pages)) == set()
+
+
+def examples():
+    """A page's examples run on from one another, but each recipe stands alone."""
+    for page in PAGES:
+        text = page.read_text(encoding="utf-8")
+        for part in text.split("\n## ") if page.stem == "recipes" else [text]:
+            if blocks := re.findall(r"```python\n(.*?)```", part, re.DOTALL):
+                yield pytest.param("\n".join(blocks), id=part.partition("\n")[0].strip("# "))
+
+
+@pytest.mark.parametrize("code", list(examples()))
+def test_examples_run(code, tmp_path, monkeypatch):
     import matplotlib.pyplot as plt
 
-    text = page.read_text(encoding="utf-8")
-    targets = re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", text)
-    assert [target for target in targets if not (page.parent / target).exists()] == []
     monkeypatch.chdir(tmp_path)
     plt.switch_backend("agg")
-    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {"__name__": "example"})
+    exec(code, {"__name__": "example"})
     plt.close("all")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_resolve(page):
+    targets = re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
 @pytest.mark.parametrize("mode", [None, "L", "RGBA", "I;16"])
@@ -74,3 +100,21 @@ def test_the_demo_compresses_any_picture(mode, tmp_path):
     ours, exact = map(float, re.findall(r"error ([\d.]+)", done.stdout))
     assert 0 < exact <= ours < 1.02 * exact
     assert (tmp_path / "demo.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize(("mode", "kept"), [("L", 17), ("I;16", 17), ("RGB", 17), (None, 12)])
+def test_the_demo_counts_a_grey_picture_once_and_expands_the_home(mode, kept, tmp_path):
+    pixels = np.random.default_rng(0).integers(0, 255, (40, 60, 3), "uint8")
+    picture = Image.fromarray(pixels[..., 0]).convert(mode) if mode else Image.fromarray(pixels)
+    picture.save(tmp_path / "in.png")
+    home = os.environ | {"HOME": str(tmp_path), "USERPROFILE": str(tmp_path)}
+    done = python(ROOT / "benchmarks/demo.py", "~/in.png", cwd=tmp_path, env=home)
+    assert f"keeps {kept}% of" in done.stdout
+
+
+def test_the_demo_gives_the_best_error_of_a_large_picture_without_a_full_svd(tmp_path):
+    pixels = np.random.default_rng(0).integers(0, 255, (100, 41_000), "uint8")
+    Image.fromarray(pixels).save(tmp_path / "in.png")
+    done = python(ROOT / "benchmarks/demo.py", "in.png", cwd=tmp_path)
+    values = np.linalg.svdvals(pixels.astype(float))
+    assert f"Gram matrix: {np.linalg.norm(values[10:]) / np.linalg.norm(values):.4f}" in done.stdout

@@ -18,7 +18,7 @@ import scipy.stats
 import torch
 from matplotlib.figure import Figure
 from matplotlib.quiver import Quiver
-from sklearn.datasets import load_digits, load_wine
+from sklearn.datasets import load_diabetes, load_digits, load_wine
 
 import rla
 from rla.plot import biplot, correlations, individuals, scree
@@ -56,7 +56,7 @@ def arrows(ax):
 
 
 def labels(artist):
-    return [text.get_text() for text in artist.texts]
+    return [text.get_text().replace("\n", "") for text in artist.texts]
 
 
 def assert_labels_apart(ax):
@@ -286,6 +286,37 @@ def test_labels_stay_apart_after_a_resize_and_a_zoom(plot):
     ax.figure.set(size_inches=(6, 6), dpi=100)
     ax.set_xlim(left=0)
     assert assert_labels_apart(ax) == sum(x > 0 for x, _ in arrows(ax).values())
+
+
+def nearest_arrows(ax):
+    """Return for each label that of the arrow which, as drawn, comes nearest to it."""
+    ax.figure.canvas.draw()
+    names, tips = zip(*arrows(ax).items(), strict=True)
+    shafts = [ax.transData.transform(np.linspace((0, 0), tip, 500)) for tip in tips]
+    nearest = {}
+    for name, text in zip(names, ax.texts, strict=True):
+        box = text.get_window_extent().get_points()
+        distances = [np.hypot(*(shaft.clip(*box) - shaft).T).min() for shaft in shafts]
+        nearest[name] = names[np.argmin(distances)]
+    return nearest
+
+
+@pytest.mark.parametrize("inches", [4, 5, 7])
+@pytest.mark.parametrize("plot", WITH_ARROWS)
+@pytest.mark.parametrize(("load", "top"), [(load_wine, 7), (load_diabetes, 6)])
+def test_a_label_is_nearest_its_own_arrow(plot, inches, load, top):
+    ax = plot(rla.rpca(load(as_frame=True).data), top=top)
+    ax.figure.set_size_inches(inches, inches)
+    assert assert_labels_apart(ax) == top
+    assert [(name, other) for name, other in nearest_arrows(ax).items() if name != other] == []
+
+
+def test_the_label_of_an_arrow_between_two_longer_ones_is_tied_to_its_tip():
+    ax = correlations(rla.rpca(load_wine(as_frame=True).data), top=8)
+    strays = [name for name, other in nearest_arrows(ax).items() if name != other]
+    assert strays == ["proanthocyanins"]
+    tied = [segment[0] for segment in ax.collections[-1].get_segments()]
+    assert any(np.allclose(start, arrows(ax)["proanthocyanins"]) for start in tied)
 
 
 def test_labels_of_identical_columns_stay_apart():

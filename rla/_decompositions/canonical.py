@@ -22,7 +22,8 @@ from rla._kernels.basics import (
 from rla._kernels.qr import orthonormalize
 from rla._kernels.svd import Triplets, gram_eigenpairs
 from rla._operators.base import Operator
-from rla._operators.dense import Dense, SideBySide
+from rla._operators.composite import SideBySide
+from rla._operators.dense import Dense
 from rla._operators.scatter import Scatter
 from rla._operators.tiles import spans
 from rla._support import checks
@@ -121,13 +122,7 @@ def rcca(
     with opened(X, "X", progress=progress) as A, opened(as_columns(Y, "Y")[0], "Y") as B:
         require_same_rows(A, B.shape[0], "Y")
         backend, m, B.meter = A.backend, A.shape[0], A.meter
-        if str(B.backend) != str(backend) or backend.is_complex(A.dtype) != backend.is_complex(
-            B.dtype
-        ):
-            raise TypeError(
-                f"X is {A.dtype} in {backend}, but Y is {B.dtype} in {B.backend}. "
-                "Convert Y to match."
-            )
+        _require_same_kind(A, B)
         k = checks.integer(
             "k", k, 1, min(A.shape[1], B.shape[1]), ", the columns of the smaller view"
         )
@@ -144,16 +139,24 @@ def rcca(
         first, second = x.X @ U, _for(x.X, y.X @ V)
         lengths = [_diagonal(T, T) ** 0.5 for T in (first, second)]
         correlations = _diagonal(first, second) / or_one(lengths[0] * lengths[1])
-        weights = (
+        x_weights, y_weights = (
             backend.cast(W * (m - 1) ** 0.5 / or_one(length) / view.columns.scale[:, None], A.dtype)
             for W, length, view in zip((U, V), lengths, (x, y), strict=True)
         )
         return CCAResult(
             backend.cast(backend.clamp(correlations, 1.0), backend.real(A.dtype)),
-            next(weights),
-            next(weights),
+            x_weights,
+            y_weights,
             (A.column_names, x.columns.center, x.columns.spread),
             (B.column_names, y.columns.center, y.columns.spread),
+        )
+
+
+def _require_same_kind(X: Operator, Y: Operator) -> None:
+    kinds = {(str(view.backend), view.backend.is_complex(view.dtype)) for view in (X, Y)}
+    if len(kinds) > 1:
+        raise TypeError(
+            f"X is {X.dtype} in {X.backend}, but Y is {Y.dtype} in {Y.backend}. Convert Y to match."
         )
 
 

@@ -178,11 +178,9 @@ def _exact(
     A: Operator, k: int, count: float, settings: Settings, tol: float, maxiter: int, report: Report
 ) -> tuple[Triplets | None, float]:
     """Return the least-squares fit, unless the data turns out to be noisy."""
-    fitter, entries, errors = (
-        Alternation(A, k, count, settings),
-        Folds(A, settings.random.on_host()).entries(0),
-        [],
-    )
+    fitter = Alternation(A, k, count, settings)
+    entries = Folds(A, settings.random.on_host()).entries(0)
+    errors: list[float] = []
 
     def has_stalled(fit: Triplets) -> bool:
         errors.append(entries.error(fit))

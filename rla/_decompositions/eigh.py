@@ -6,11 +6,7 @@ from rla._decompositions.results import describe, multiply
 from rla._engine.hermitian import leading_eigenpairs
 from rla._engine.settings import Settings
 from rla._inputs.opening import opened
-from rla._kernels.basics import (
-    adjoint,
-    canonical_signs,
-    require_finite,
-)
+from rla._kernels.basics import adjoint, canonical_signs, require_finite
 from rla._support import checks
 from rla._support.common import Array, public
 from rla.backends import scope_of

@@ -1,4 +1,4 @@
-"""What the supervised results share: a second argument, and new rows times a fitted matrix."""
+"""What fitted results share: a second argument, and new rows times a fitted matrix."""
 
 from collections.abc import Hashable
 from typing import Any
@@ -17,9 +17,8 @@ def as_columns(Y: Any, name: str) -> tuple[Any, bool]:
         Y = as_numpy(Y, name)
     if len(getattr(Y, "shape", (0, 0))) != 1:
         return Y, False
-    return Y[:, None] if hasattr(Y, "reshape") and not hasattr(Y, "to_frame") else as_numpy(
-        Y, name
-    )[:, None], True
+    is_array = hasattr(Y, "reshape") and not hasattr(Y, "to_frame")
+    return (Y if is_array else as_numpy(Y, name))[:, None], True
 
 
 def require_same_rows(X: Operator, rows: int, name: str) -> None:
@@ -29,6 +28,13 @@ def require_same_rows(X: Operator, rows: int, name: str) -> None:
         )
     if rows < 2:
         raise ValueError(f"X must have at least 2 rows to measure variance, but has {rows}.")
+
+
+def require_width(M: Operator, name: str, width: int, what: str) -> None:
+    if M.shape[1] != width:
+        raise ValueError(
+            f"{name} must have {width} columns, as many as {what}, but has shape {M.shape}."
+        )
 
 
 def projected(
@@ -42,11 +48,7 @@ def projected(
 ) -> Array:
     """Return ``(data − center) @ W + added``, in the library, device and precision of the data."""
     with opened(data, name, columns=names, one_row=True) as M:
-        if M.shape[1] != W.shape[0]:
-            raise ValueError(
-                f"{name} must have {W.shape[0]} columns, as many as were fitted, but has "
-                f"shape {M.shape}."
-            )
+        require_width(M, name, W.shape[0], "the data that was fitted")
         backend = M.backend
         center, spread, W = (on_device_of(M, array, "the fit") for array in (center, spread, W))
         if backend.is_complex(W.dtype) and not backend.is_complex(M.dtype):
@@ -55,8 +57,6 @@ def projected(
         scale = or_one(spread)
         scores = Standardization(center, scale, spread).applied_to(M) @ (W * scale[:, None])
         require_finite(scores)
-        return (
-            scores
-            if added is None
-            else scores + backend.cast(on_device_of(M, added, "the fit"), M.dtype)
-        )
+        if added is None:
+            return scores
+        return scores + backend.cast(on_device_of(M, added, "the fit"), M.dtype)

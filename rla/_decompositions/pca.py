@@ -11,9 +11,7 @@ from rla._decompositions.pca_result import PCAResult, summarize
 from rla._decompositions.principal_axes import Axes, principal_axes
 from rla._decompositions.standardization import Standardization, checked_vector
 from rla._decompositions.svd import Method
-from rla._engine.leading import (
-    Left,
-)
+from rla._engine.leading import Left
 from rla._engine.settings import Settings
 from rla._inputs.gaps import has_gaps
 from rla._inputs.opening import opened
@@ -111,15 +109,16 @@ def rpca(
             return dataclasses.replace(pca, x=pca._scores_of(M)) if retx else pca
 
         pca, axes = _fit(M, k, center, scale, weights, search, whiten, retx)
-        return (
-            pca if missing == "raise" else dataclasses.replace(pca, _shrinkage=shrinkage(axes, 1.0))
-        )
+        if missing == "impute":  # New rows may still have gaps.
+            pca = dataclasses.replace(pca, _shrinkage=shrinkage(axes, 1.0))
+        return pca
 
 
 def plain_pca(M: Operator, k: Any, scale: bool, weights: Array | None, rng: Any) -> PCAResult:
     """Return the converged PCA of an opened matrix, with its scores."""
     k, settings = _components(k, M.shape), Settings.checked(M, 10, "auto", rng)
-    return _fit(M, k, True, scale, weights, None if k == min(M.shape) else settings, False, True)[0]
+    search = None if k == min(M.shape) else settings
+    return _fit(M, k, True, scale, weights, search, whiten=False, retx=True)[0]
 
 
 def _fit(
@@ -194,10 +193,8 @@ def _with_gradient(
 ) -> Axes:
     """Restate the fit in operations on the input that its library can differentiate."""
     backend, xp, m = A.backend, A.backend.xp, axes.n_rows
-    data, roots = (
-        backend.cast(A.tracked, backend.double(A.dtype)),
-        1 if weights is None else xp.sqrt(weights)[:, None],
-    )
+    data = backend.cast(A.tracked, backend.double(A.dtype))
+    roots = 1 if weights is None else xp.sqrt(weights)[:, None]
     shifted = data - data[:1, :]
     offset = xp.sum(roots**2 * shifted, axis=0) / m
     moments = Moments(

@@ -5,6 +5,7 @@ import math
 from collections.abc import Hashable
 from typing import Any
 
+from rla._decompositions.linear_maps import require_width
 from rla._decompositions.results import Stored, describe, multiply
 from rla._decompositions.row_fits import scores_with_gaps
 from rla._decompositions.standardization import Standardization, is_constant
@@ -122,7 +123,7 @@ class PCAResult(Stored):
         """
         gappy = self._shrinkage is not None
         with opened(X, "X", columns=self.feature_names, one_row=True, allow_missing=gappy) as M:
-            _check_width(M, "X", self.rotation.shape[0], "the data that was fitted")
+            require_width(M, "X", self.rotation.shape[0], "the data that was fitted")
             return self._scores_of(M)
 
     def _scores_of(self, M: Operator) -> Array:
@@ -163,7 +164,7 @@ class PCAResult(Stored):
         array([[5., 0.]])
         """
         with opened(Z, "Z") as M:
-            _check_width(M, "Z", self.rotation.shape[1], "there are components")
+            require_width(M, "Z", self.rotation.shape[1], "there are components")
             backend = M.backend
             right, center = self._beside(M, self._from_scores(), self._center)
             dtype = right.dtype if backend.is_complex(right.dtype) else M.dtype
@@ -192,13 +193,6 @@ class PCAResult(Stored):
 
     def __repr__(self) -> str:
         return describe(self, rotation=self.rotation, eigvals=self.sdev, x=self.x)
-
-
-def _check_width(M: Operator, name: str, width: int, what: str) -> None:
-    if M.shape[1] != width:
-        raise ValueError(
-            f"{name} must have {width} columns, as many as {what}, but has shape {M.shape}."
-        )
 
 
 def above_noise(

@@ -168,11 +168,8 @@ def _refined_pairs(X: Operator, G: Array) -> tuple[Array, Array]:
     S, V = gram_eigenpairs(backend.take(backend.take(G, varying, 0), varying, 1))
     place = xp.cumulative_sum(xp.astype(varies, varying.dtype)) - 1
     V = xp.where(varies[:, None], backend.take(V, xp.abs(place), 0), 0.0)
-    count = int(
-        xp.count_nonzero(
-            backend.eps(S.dtype) ** 0.25 * max(float(S[0]), math.sqrt(max(X.shape))) < S
-        )
-    )
+    spoiled_below = backend.eps(S.dtype) ** 0.25 * max(float(S[0]), math.sqrt(max(X.shape)))
+    count = int(xp.count_nonzero(spoiled_below < S))
     if count == S.shape[0]:
         return S, V
     images = X @ V[:, count:]

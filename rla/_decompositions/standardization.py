@@ -81,7 +81,13 @@ class Standardization(NamedTuple):
 
 
 def _by_name(series: Any, columns: tuple[Hashable, ...], name: str) -> Any:
-    """Return a pandas Series in the order of the columns, if its labels are their names."""
+    """Return a labelled vector or row in the order of the columns, if it has their names."""
+    if series.shape[:-1] == (1,):
+        series = series.iloc[0] if hasattr(series, "iloc") else series[0]
+    if series.ndim != 1:
+        return series
+    if hasattr(series, "to_series"):  # From xarray to pandas.
+        series = series.to_series()
     labels = set(series.index)
     if not labels & set(columns) or tuple(series.index) == columns:
         return series
@@ -98,7 +104,7 @@ def checked_vector(A: Operator, value: Any, name: str) -> bool | Array:
         return bool(value)
     backend, xp, n = A.backend, A.backend.xp, A.shape[1]
     if A.column_names and hasattr(value, "loc"):
-        value = _by_name(value.iloc[0] if value.shape[:-1] == (1,) else value, A.column_names, name)
+        value = _by_name(value, A.column_names, name)
     vector = None if value is None else backend.detach(on_device_of(A, value, name))
     if vector is None or tuple(vector.shape) not in ((n,), (1, n)):
         got = "None" if vector is None else f"shape {tuple(vector.shape)}"

@@ -122,9 +122,8 @@ class StreamingSVD:
         >>> rla.StreamingSVD(1).update([[3, 4], [6, 8]]).n_rows
         2
         """
-        if [isinstance(side, int) and side == 0 for side in getattr(rows, "shape", ())[:-1]] == [
-            True
-        ]:
+        shape: Any = getattr(rows, "shape", ())
+        if len(shape) == 2 and isinstance(shape[0], int) and shape[0] == 0:
             return self
         with opened(rows, "rows", dask=False, columns=self._names) as batch:
             self._check_fits(batch.backend, batch.shape[1], "rows")

@@ -200,9 +200,9 @@ def _safe(A: Speed, way: Way, plan: Plan, weight: int) -> float:
         bases = _orthogonalizing(m + int(blocks) * n, 0, block) / 2
         return blocks * (weight * trip + call) + weight * bases + 2 * _eigh(block)
     width = min(blocks, 8) * block
-    if blocks > 1 and (
-        width if plan.q is None else min(blocks, 3) * block
-    ) > widest_bidiagonal_space(A):
+    # A space on a budget can restart, and needs room for only three blocks.
+    needed = width if plan.q is None else min(blocks, 3) * block
+    if blocks > 1 and needed > widest_bidiagonal_space(A):
         return math.inf
     width = min(width, max(widest_bidiagonal_space(A), block))
     bases = _orthogonalizing(m, width / 2, block) + _orthogonalizing(n, 0, block) / 2

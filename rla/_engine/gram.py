@@ -74,8 +74,6 @@ class GramEigenbasis(Space):
         )
         if not exact:
             return super().triplets(count)
-        (Y, V), S = (
-            self.factors(count),
-            backend.cast(self._S[..., :count], backend.real(self._dtype)),
-        )
+        Y, V = self.factors(count)
+        S = backend.cast(self._S[..., :count], backend.real(self._dtype))
         return Triplets(Y / S[..., None, :], S, V)

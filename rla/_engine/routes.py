@@ -61,9 +61,8 @@ def _lanczos(A: Operator, working: Operator, goal: Goal, known: Array | None) ->
     if known is None and goal.q:
         known = from_a_fold(working, goal.block, goal.k, goal.settings)
         goal.is_folded = known is not None
-    working = (
-        for_many_passes(working) if costs.is_worth_copying(working.speed, goal.blocks) else working
-    )
+    if costs.is_worth_copying(working.speed, goal.blocks):
+        working = for_many_passes(working)
     X = written_out(goal.first_block(working, known))
     return SquaredLanczos(A, working, X, converging=goal.converges)
 

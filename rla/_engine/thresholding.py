@@ -70,9 +70,8 @@ class Thresholder:
             known = min(self._settings.width(A, self._predicted + 1), space.width)
             self._settings = dataclasses.replace(self._settings, init=space.vectors(known))
         left, right = (backend.cast(x, A.dtype)[:, :rank] for x in space.factors(max(rank, 1)))
-        return left, right * backend.cast(
-            1 - threshold / space.values_beside(rank), backend.real(A.dtype)
-        )
+        shrunk = 1 - threshold / space.values_beside(rank)
+        return left, right * backend.cast(shrunk, backend.real(A.dtype))
 
     def _search(self, A: Operator, threshold: float) -> Space:
         settings = self._settings

@@ -41,10 +41,8 @@ def read(data: Any, request: Request) -> Unpacked | None:
         return None
     keys, names = frame.columns, tuple(frame.columns) if names is None else names
     if (positions := request.positions_among(names)) is not None:
-        keys, names = (
-            [keys[place] for place in positions],
-            tuple(names[place] for place in positions),
-        )
+        keys = [keys[place] for place in positions]
+        names = tuple(names[place] for place in positions)
     # Where entries may be missing, a sparse matrix would mean that its zeros are.
     values = None if request.allow_missing else _sparse_values(data, frame, keys, names, request)
     if values is None:
@@ -60,12 +58,9 @@ def _from_dask(frame: Any, request: Request) -> Unpacked:
         frame, names = frame.iloc[:, positions], tuple(names[place] for place in positions)
     dtypes = [getattr(dtype, "numpy_dtype", dtype) for dtype in frame.dtypes]
     _refuse_text(dtypes, names, request.name)
-    return Unpacked(
-        frame.astype(
-            np.result_type(*dtypes, np.float32) if any(d.kind in "fc" for d in dtypes) else float
-        ).to_dask_array(),
-        names,
-    )
+    has_floats = any(dtype.kind in "fc" for dtype in dtypes)
+    dtype = np.result_type(*dtypes, np.float32) if has_floats else float
+    return Unpacked(frame.astype(dtype).to_dask_array(), names)
 
 
 def _numbers(frame: Any, key: Any) -> np.ndarray:

@@ -2,9 +2,13 @@
 
 import math
 
+import numpy as np
+
 from rla._support.common import Array, DType, NonFiniteError
 from rla.backends import Backend, backend_of
 
+# Entries of this order can be squared, summed and cast to single precision without harm.
+_ORDINARY = (2.0**-20, 2.0**20)
 # Magnitudes this close count as equal, so that rounding does not pick a vector's sign.
 _TIED = 3e-5
 # Terms that BLAS adds up in single precision with no more than a few roundings.
@@ -61,6 +65,10 @@ def squarable(backend: Backend, dtype: DType) -> tuple[float, float]:
     """Return the range of norms that sums of squares in this dtype get right."""
     single = dtype == backend.single(dtype)
     return (1e-13, 1e18) if single else (1e-140, 1e150)
+
+
+def is_ordinary(magnitudes: np.ndarray) -> bool:
+    return bool(((magnitudes >= _ORDINARY[0]) & (magnitudes <= _ORDINARY[1])).all())
 
 
 def norm(X: Array) -> float:

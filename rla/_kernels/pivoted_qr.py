@@ -48,9 +48,7 @@ def pivoted_qr(B: Array, k: int) -> tuple[Array, Array]:
         energy = xp.where(positions == pivots[-1], -math.inf, energy - backend.column_energy(row))
         if step + 1 < k and not backend.surely(xp.max(energy) > stale_below):
             B = B - cross(Qh[subtracted : step + 1, :], R[subtracted : step + 1, :])
-            energy, subtracted = (
-                xp.where(energy > -math.inf, backend.column_energy(B), -math.inf),
-                step + 1,
-            )
+            energy = xp.where(energy > -math.inf, backend.column_energy(B), -math.inf)
+            subtracted = step + 1
             stale_below = math.sqrt(backend.eps(B.dtype)) * xp.max(energy)
     return xp.concat(pivots), R * unit

@@ -8,11 +8,11 @@ import contextlib
 import itertools
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 
-from rla._kernels.basics import adjoint, cross, norm, require_finite
+from rla._kernels.basics import adjoint, cross, is_ordinary, norm, require_finite
 from rla._kernels.qr import recondition
 from rla._operators import speeds
 from rla._operators.moments import Moments, shifted
@@ -23,32 +23,12 @@ from rla._operators.structured import Structured, written_out
 from rla._operators.sums import added_up, shared_out
 from rla._operators.tiles import EVERYTHING, LARGE_TILE, SMALL_TILE, WHOLE, Share, Tile, spans
 from rla._operators.trips import Trip, merged, trip_over
+from rla._operators.wraps import Wrap
 from rla._support.common import Array, DType, NonFiniteError
 from rla.backends import Backend, cores_taken
 
 #: From this ratio of rows to columns, a QR factorisation should come before an SVD.
 VERY_TALL = 4
-# Entries of this order can be squared, summed and cast to single precision without harm.
-_ORDINARY = (2.0**-20, 2.0**20)
-
-
-def is_ordinary(magnitudes: np.ndarray) -> bool:
-    return bool(((magnitudes >= _ORDINARY[0]) & (magnitudes <= _ORDINARY[1])).all())
-
-
-class Wrap(NamedTuple):
-    """A block becomes ``function(block, *by_column, by_row)``, with its own parts of those."""
-
-    function: Callable[..., "Operator"]
-    by_column: tuple[Array, ...]
-    by_row: Array | None
-
-    def part(self, rows: slice, columns: slice = EVERYTHING) -> "Wrap":
-        by_row = None if self.by_row is None else self.by_row[rows]
-        return Wrap(self.function, tuple(vector[columns] for vector in self.by_column), by_row)
-
-    def around(self, block: "Operator") -> "Operator":
-        return self.function(block, *self.by_column, self.by_row)
 
 
 class Operator:

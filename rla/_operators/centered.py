@@ -4,12 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rla._kernels.basics import adjoint
-from rla._operators.base import Operator, Wrap, is_ordinary
+from rla._kernels.basics import adjoint, is_ordinary
+from rla._operators.base import Operator
 from rla._operators.dense import Rescaled
 from rla._operators.moments import MAX_OFFSET
 from rla._operators.tiles import LARGE_TILE, WHOLE, Share, Tile
 from rla._operators.weighted import Weighted
+from rla._operators.wraps import Wrap
 from rla._support.common import Array, DType
 
 

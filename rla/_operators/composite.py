@@ -1,12 +1,14 @@
 """Operators made of other operators."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from rla._kernels.basics import combine, cross
 from rla._operators.base import Operator
-from rla._support.common import Array
+from rla._operators.dense import Dense
+from rla._operators.tiles import EVERYTHING, LARGE_TILE, WHOLE, Share, Tile, spans
+from rla._support.common import Array, DType
 from rla.backends import backend_of
 
 
@@ -83,3 +85,24 @@ class Product(Operator):
 
     def adjoint_times(self, Y: Array) -> Array:
         return self._B.H @ (self._A.H @ Y)
+
+
+class SideBySide(Operator):
+    """Two arrays with the same rows, for one pass over the rows of both."""
+
+    kind = "dense"
+
+    def __init__(self, left: Dense, right: Dense, dtype: DType) -> None:
+        super().__init__((left.shape[0], left.shape[1] + right.shape[1]), dtype, left.backend)
+        self._parts, self.meter = (left, right), left.meter
+        self.stored_bytes = (left.stored_bytes + right.stored_bytes) / 2  # Tiles are copied twice.
+
+    def tiles(
+        self, axis: int | None = None, size: int = LARGE_TILE, share: Share = WHOLE
+    ) -> Iterator[Tile]:
+        assert not axis
+        backend, (m, n) = self.backend, self.shape
+        for rows in spans(m, self.lines_per_tile(n, size), share):
+            blocks = [backend.cast(part.array[rows, :], self.dtype) for part in self._parts]
+            yield Tile(rows, EVERYTHING, backend.xp.concat(blocks, axis=1))
+            self.meter(2 * (rows.stop - rows.start) / m)

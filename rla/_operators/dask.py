@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from rla._kernels.qr import qr
-from rla._operators.base import Operator, Wrap
+from rla._operators.base import Operator
 from rla._operators.dense import Dense
 from rla._operators.moments import Moments
 from rla._operators.non_finite import BadEntries
@@ -20,6 +20,7 @@ from rla._operators.out_of_core import OutOfCore
 from rla._operators.scatter import Scatter
 from rla._operators.sparse_scipy import SciPySparse, as_scipy
 from rla._operators.trips import Trip, merged
+from rla._operators.wraps import Wrap
 from rla._support.common import Array, DType
 from rla.backends._numpy import NUMPY
 

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rla._operators.base import Adjoint, Operator, is_ordinary
+from rla._kernels.basics import is_ordinary
+from rla._operators.base import Adjoint, Operator
 from rla._operators.moments import Moments
 from rla._operators.tiles import EVERYTHING, LARGE_TILE, SMALL_TILE, WHOLE, Share, Tile, spans
 from rla._support.common import Array, DType
@@ -214,24 +215,3 @@ class Rescaled(Operator):
 
     def divided(self, unit: np.ndarray) -> Operator:
         return Rescaled(self.base, self.center, self.scale * unit.item(), self.dtype)
-
-
-class SideBySide(Operator):
-    """Two arrays with the same rows, for one pass over the rows of both."""
-
-    kind = "dense"
-
-    def __init__(self, left: Dense, right: Dense, dtype: DType) -> None:
-        super().__init__((left.shape[0], left.shape[1] + right.shape[1]), dtype, left.backend)
-        self._parts, self.meter = (left, right), left.meter
-        self.stored_bytes = (left.stored_bytes + right.stored_bytes) / 2  # Tiles are copied twice.
-
-    def tiles(
-        self, axis: int | None = None, size: int = LARGE_TILE, share: Share = WHOLE
-    ) -> Iterator[Tile]:
-        assert not axis
-        backend, (m, n) = self.backend, self.shape
-        for rows in spans(m, self.lines_per_tile(n, size), share):
-            blocks = [backend.cast(part.array[rows, :], self.dtype) for part in self._parts]
-            yield Tile(rows, EVERYTHING, backend.xp.concat(blocks, axis=1))
-            self.meter(2 * (rows.stop - rows.start) / m)

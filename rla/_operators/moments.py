@@ -61,10 +61,8 @@ class Moments(NamedTuple):
         both = backend.cast(
             backend.xp.stack(backend.mean_and_variance(block)), backend.double(block.dtype)
         )
-        (mean, variance), (smallest, largest) = (
-            np.abs(backend.to_host(both)),
-            squarable(backend, block.dtype),
-        )
+        mean, variance = np.abs(backend.to_host(both))
+        smallest, largest = squarable(backend, block.dtype)
         spread = np.sqrt(variance)
         size = mean + spread
         sound = (spread == 0) | (mean <= MAX_OFFSET**2 * spread)

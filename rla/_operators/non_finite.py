@@ -40,8 +40,6 @@ class BadEntries(NamedTuple):
                 firsts.append((part.first[0] + top, part.first[1] + left, part.first[2]))
                 rows.append(part.rows + top)
                 per_column[left : left + len(part.per_column)] += part.per_column
-        return (
-            cls(min(firsts, key=lambda first: first[:2]), np.unique(np.concat(rows)), per_column)
-            if firsts
-            else None
-        )
+        if not firsts:
+            return None
+        return cls(min(firsts, key=lambda first: first[:2]), np.unique(np.concat(rows)), per_column)

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from rla._kernels.basics import norm, or_one, squarable
-from rla._operators.base import Operator, is_ordinary
+from rla._kernels.basics import is_ordinary, norm, or_one, squarable
+from rla._operators.base import Operator
 from rla._operators.moments import Moments
 from rla._operators.non_finite import BadEntries
 from rla._operators.tiles import EVERYTHING, LARGE_TILE, WHOLE, Share, Tile, spans

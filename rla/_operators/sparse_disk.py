@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rla._kernels.qr import qr
-from rla._operators.base import Operator, Wrap
+from rla._operators.base import Operator
 from rla._operators.moments import Moments
 from rla._operators.non_finite import BadEntries
 from rla._operators.out_of_core import OutOfCore
@@ -17,6 +17,7 @@ from rla._operators.scatter import Gram, Scatter
 from rla._operators.sparse_scipy import SciPySparse, has_kernel_for
 from rla._operators.tiles import EVERYTHING, LARGE_TILE, WHOLE, Share, Tile, spans
 from rla._operators.trips import Trip, merged
+from rla._operators.wraps import Wrap
 from rla._support.common import Array, DType
 from rla.backends import NUMPY
 
@@ -63,10 +64,8 @@ class SparseFile(NamedTuple):
         import scipy.sparse
 
         pointers = self.indptr[start : stop + 1]
-        stored, across = (
-            slice(int(pointers[0]), int(pointers[-1])),
-            self.stored_shape[1 - self.axis],
-        )
+        stored = slice(int(pointers[0]), int(pointers[-1]))
+        across = self.stored_shape[1 - self.axis]
         index = np.int32 if max(across, stored.stop - stored.start) < 2**31 else np.int64
         values = self.data[stored]
         buffers = (

@@ -92,10 +92,8 @@ class NumPyBackend(Backend):
         (m, n), length = A.shape[-2:], signs.shape[1]
         whole = m // length
         runs = A[..., : whole * length, :].reshape(*A.shape[:-2], whole, length, n)
-        rest, signs = (
-            A[..., whole * length :, :],
-            signs.astype(self.real(self.working_dtype(A.dtype))),
-        )
+        rest = A[..., whole * length :, :]
+        signs = signs.astype(self.real(self.working_dtype(A.dtype)))
         total = np.empty_like(runs[..., 0, :, :], dtype)
         by_rows = abs(A.strides[-2]) >= abs(A.strides[-1])
         lines, across = (length, n) if by_rows else (n, length)

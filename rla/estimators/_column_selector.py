@@ -33,7 +33,7 @@ class ColumnSelector(SelectorMixin, Estimator):
     ----------
     indices_ : integer array of shape (k,)
         The features kept, most informative first. `transform` keeps their original order.
-    components_ : array of shape (k, n_features_in_)
+    components_ : array of shape (k, n_features)
         The coefficients that rebuild the data: ``X ≈ transform(X) @ components_``.
     n_features_in_ : int
     feature_names_in_ : array of str

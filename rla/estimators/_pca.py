@@ -74,10 +74,10 @@ class PCA(Projection):
 
     Attributes
     ----------
-    components_ : array of shape (n_components_, n_features_in_)
+    components_ : array of shape (n_components, n_features)
     explained_variance_, explained_variance_ratio_, singular_values_ : arrays
         One entry for each component.
-    mean_ : array of shape (n_features_in_,)
+    mean_ : array of shape (n_features,)
     noise_variance_ : float
         The mean variance of the components left out.
     n_components_, n_samples_, n_features_in_ : int
@@ -257,13 +257,11 @@ class PCA(Projection):
             settings = None
             if solver != "full":
                 settings = _parameters.settings_for(solver, M, self, self.iterated_power)
+            weights = checked_weights(M, sample_weight, "sample_weight")
+            weights = as_counts(M, weights, "sample_weight")
             # Once converged to rounding, the scores are a plain product, and need no further SVD.
-            weights = as_counts(
-                M, checked_weights(M, sample_weight, "sample_weight"), "sample_weight"
-            )
-            left: Left = (
-                "scores" if scores and solver == "randomized" and weights is None else "none"
-            )
+            from_an_svd = scores and solver == "randomized" and weights is None
+            left: Left = "scores" if from_an_svd else "none"
             axes = principal_axes(M, k, True, False, settings, left, weights, exceeded=True)
             if weights is None:
                 return self._keep(axes, wanted, scores)
@@ -341,10 +339,8 @@ class PCA(Projection):
         # An SVD after every batch would cost more than the stream itself.
         if name not in _DEFERRED or "_stream" not in vars(self):
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-        stream, edited = (
-            self._stream,
-            {key: vars(self)[key] for key in _DEFERRED if key in vars(self)},
-        )
+        stream = self._stream
+        edited = {key: vars(self)[key] for key in _DEFERRED if key in vars(self)}
         _, S, V = stream._all_pairs()
         self._store(S, V, stream._columns(), stream.n_rows, min(stream._k, stream.n_rows))
         self.__dict__.update(edited)

@@ -27,7 +27,7 @@ class PCR(MultiOutputMixin, RegressorMixin, Estimator):
     ----------
     coef_, intercept_ : arrays
         Shaped as in `LinearRegression`, and in the units of X.
-    components_ : array of shape (n_components_, n_features_in_)
+    components_ : array of shape (n_components, n_features)
     n_components_ : int
     result_ : rla.PCRResult
         It has the fit at every smaller rank too.
@@ -60,11 +60,8 @@ class PCR(MultiOutputMixin, RegressorMixin, Estimator):
         rng = _parameters.as_rng(self.random_state)
         with self._explaining_nan(X):
             self.result_ = fit = rpcr(X, y, k, scale=self.scale, weights=sample_weight, rng=rng)
-        self.coef_, self.intercept_, self.components_ = (
-            fit.coef.T,
-            fit.intercept,
-            fit.pca.rotation.T,
-        )
+        self.coef_, self.intercept_ = fit.coef.T, fit.intercept
+        self.components_ = fit.pca.rotation.T
         self.n_components_ = len(self.components_)
         return self
 

@@ -37,9 +37,9 @@ class RobustPCA(Projection):
 
     Attributes
     ----------
-    low_rank_, sparse_ : arrays of shape (n_samples, n_features_in_)
+    low_rank_, sparse_ : arrays of shape (n_samples, n_features)
         The training data cleaned and filled in, and its outliers.
-    components_ : array of shape (n_components_, n_features_in_)
+    components_ : array of shape (n_components, n_features)
     explained_variance_, explained_variance_ratio_, singular_values_, mean_ : arrays
         As in `PCA`, for `low_rank_`.
     n_components_, n_iter_, n_features_in_ : int

@@ -42,7 +42,7 @@ class TruncatedSVD(Projection):
 
     Attributes
     ----------
-    components_ : array of shape (k, n_features_in_)
+    components_ : array of shape (k, n_features)
     explained_variance_, explained_variance_ratio_ : arrays of shape (k,)
         The variance of each score, and its share of that of the data.
     singular_values_ : array of shape (k,)

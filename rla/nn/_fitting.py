@@ -47,9 +47,8 @@ def fit_batches(batches: Any, k: int, rng: Any) -> tuple[Fit, Tensor]:
         )
     _, S, Vh = stream.result()
     sdev = S / math.sqrt(stream.n_rows - 1)
-    return Fit(stream.mean, Vh, sdev), above_noise(
-        sdev, Vh.mT, stream._columns(), stream.n_rows, eps
-    )
+    real = above_noise(sdev, Vh.mT, stream._columns(), stream.n_rows, eps)
+    return Fit(stream.mean, Vh, sdev), real
 
 
 def _is_iterable(value: Any) -> bool:

@@ -1,5 +1,6 @@
 """Draw variables as arrows from the origin, with labels that keep clear of one another."""
 
+import re
 from typing import Any
 
 import matplotlib
@@ -8,13 +9,16 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import RendererBase
 from matplotlib.collections import LineCollection
+from matplotlib.text import Text
 
 from rla.plot._inputs import AS_TEXT
-from rla.plot._placement import nearest_point, place_labels
+from rla.plot._placement import Place, nearest_point, place_labels
 
 # More could not be read, and would take seconds to place.
 _MOST_LABELS = 100
 _GAP_IN_POINTS = 3
+# A name that does not fit beside its own arrow is broken into lines of so many letters.
+_LINE_LENGTHS = (16, 9, 6)
 _TO_THE_TIP: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1}
 _SHAFT: dict[str, Any] = {"units": "inches", "width": 0.012}
 _HEAD: dict[str, Any] = {"headwidth": 5, "headlength": 7, "headaxislength": 6}
@@ -41,7 +45,7 @@ class _Labels(Artist):
     def __init__(self, ax: Axes, tips: np.ndarray, names: list[str]) -> None:
         super().__init__()
         self.set_in_layout(False)
-        self._tips = tips
+        self._tips, self._shapes = tips, [_broken(name) for name in names]
         # Not an outline around the letters: that draws them wider than they measure.
         backing = {"facecolor": ax.get_facecolor(), "alpha": 0.75, "linewidth": 0, "pad": 0.5}
         style = {"ha": "center", "va": "center", "size": "small", "bbox": backing, **AS_TEXT}
@@ -49,7 +53,7 @@ class _Labels(Artist):
             ax.text(x, y, name, in_layout=False, **style)
             for (x, y), name in zip(tips, names, strict=True)
         ]
-        self._leaders = LineCollection([], colors="0.45", linewidths=0.6)
+        self._leaders = LineCollection([], colors="0.45", linewidths=0.6, zorder=3.1)  # Over text.
         ax.add_collection(self._leaders, autolim=False)
 
     def draw(self, renderer: RendererBase) -> None:
@@ -64,8 +68,9 @@ class _Labels(Artist):
         legend = ax.get_legend()
         taken = [] if legend is None else [legend.get_window_extent(renderer).get_points()]
         tips = ax.transData.transform(self._tips)
-        boxes = place_labels(
-            sizes=np.array([text.get_window_extent(renderer).size for text in self._texts]),
+        labels = list(zip(self._texts, self._shapes, strict=True))
+        places = place_labels(
+            sizes=[_sizes(text, shapes, renderer) for text, shapes in labels],
             tips=tips,
             origin=ax.transData.transform((0, 0)),
             frame=ax.bbox.get_points(),
@@ -73,17 +78,36 @@ class _Labels(Artist):
             gap=gap,
         )
         to_data, leaders = ax.transData.inverted().transform, []
-        for text, tip, box in zip(self._texts, tips, boxes, strict=True):
-            text.set_visible(box is not None)
-            if box is not None:
-                text.set_position(tuple(to_data(box.mean(axis=0))))
-                if _needs_leader(box, tip, tips, gap):
-                    leaders.append(to_data([tip, nearest_point(box, tip)]))
+        for (text, shapes), tip, place in zip(labels, tips, places, strict=True):
+            text.set(visible=place is not None, text=shapes[place.shape if place else 0])
+            if place is not None:
+                text.set_position(tuple(to_data(place.box.mean(axis=0))))
+                if _needs_leader(place, tip, gap):
+                    leaders.append(to_data([tip, nearest_point(place.box, tip)]))
         self._leaders.set_segments(leaders)
 
 
-def _needs_leader(box: np.ndarray, tip: np.ndarray, tips: np.ndarray, gap: float) -> bool:
+def _broken(name: str) -> list[str]:
+    """Return a name whole, and then in ever shorter lines that break between its words."""
+    shapes = [name]
+    for length in _LINE_LENGTHS:
+        lines = [""]
+        for word in re.split(r"(?<=[ _/.-])(?=[^ _/.-])", name):
+            if lines[-1] and len(lines[-1] + word) > length:
+                lines.append("")
+            lines[-1] += word
+        shapes.append("\n".join(lines))
+    return list(dict.fromkeys(shapes))
+
+
+def _sizes(text: Text, shapes: list[str], renderer: RendererBase | None) -> np.ndarray:
+    sizes = []
+    for shape in shapes:
+        text.set_text(shape)
+        sizes.append(text.get_window_extent(renderer).size)
+    return np.array(sizes)
+
+
+def _needs_leader(place: Place, tip: np.ndarray, gap: float) -> bool:
     """Tell whether a label is away from its own tip, or could be taken for that of another."""
-    own = np.hypot(*(nearest_point(box, tip) - tip))
-    distances = np.hypot(*(nearest_point(box, tips) - tips).T)
-    return bool(own > 2 * gap or np.sum(distances < own + 3 * gap) > 1)
+    return place.doubt > 0 or bool(np.hypot(*(nearest_point(place.box, tip) - tip)) > 2 * gap)

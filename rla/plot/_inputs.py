@@ -28,6 +28,14 @@ class Groups(NamedTuple):
     of_row: np.ndarray
 
 
+class Discriminants(NamedTuple):
+    """What a plot of scores needs of a discriminant analysis, under a PCA's names."""
+
+    rotation: Array
+    explained_variance_ratio: Array
+    x: Array
+
+
 def on_host(values: Array) -> np.ndarray:
     """Return real values in double precision, in which squares of float32 cannot overflow."""
     return np.asarray(backend_of(values).to_host(values), dtype=float)
@@ -60,8 +68,8 @@ def as_result(pca: Any, X: Any = None) -> PCAResult:
     )
 
 
-def discriminants(lda: Any, X: Any, groups: Any) -> tuple[PCAResult, Any] | None:
-    """Return a discriminant analysis in the form of a PCA, with its own labels as the groups."""
+def discriminants(lda: Any, X: Any, groups: Any) -> tuple[Discriminants, Any] | None:
+    """Return a discriminant analysis for a plot, with its own labels as the groups."""
     if is_loaded_type(lda, "rla.estimators", "LDA") and hasattr(lda, "result_"):
         lda, X = lda.result_, X if X is None else lda._validated(X, reset=False)
     if not isinstance(lda, LDAResult):
@@ -73,10 +81,7 @@ def discriminants(lda: Any, X: Any, groups: Any) -> tuple[PCAResult, Any] | None
     if X is None and groups is None:
         groups = _on_host_as_given(lda.classes)[lda._places]
     scores = lda.x if X is None else lda.transform(X)
-    ratio = lda.explained_variance_ratio
-    return PCAResult(
-        lda.scaling, None, ratio, scores, False, None, None, None, None, None, 0
-    ), groups
+    return Discriminants(lda.scaling, lda.explained_variance_ratio, scores), groups
 
 
 def spread_of(pca: PCAResult) -> np.ndarray:
@@ -86,7 +91,7 @@ def spread_of(pca: PCAResult) -> np.ndarray:
     return on_host(pca._spread / pca._scale)
 
 
-def checked_plane(pca: PCAResult, components: Any) -> list[int]:
+def checked_plane(pca: PCAResult | Discriminants, components: Any) -> list[int]:
     """Return the indices of two different real components."""
     k = pca.rotation.shape[1]
     if k < 2:
@@ -111,7 +116,7 @@ def checked_plane(pca: PCAResult, components: Any) -> list[int]:
     return [first, second]
 
 
-def scores_in(pca: PCAResult, plane: list[int]) -> np.ndarray:
+def scores_in(pca: PCAResult | Discriminants, plane: list[int]) -> np.ndarray:
     if pca.x is None:
         raise ValueError(
             "This plot shows scores, which an estimator, or a result made with retx=False, does "

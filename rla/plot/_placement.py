@@ -4,6 +4,9 @@ All lengths are in pixels. A box is a 2×2 array of its lower left and upper rig
 and a line is a 2×2 array of its ends.
 """
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
 # Places tried along each side of the frame, and how many of the nearest are weighed fully.
@@ -15,34 +18,51 @@ _CROSSING_COST = 12
 _AIM_WEIGHT = 0.3
 
 
+class Place(NamedTuple):
+    box: np.ndarray
+    #: Which of the label's sizes it has.
+    shape: int
+    #: 0 if its own tip is plainly nearer than any other arrow, and 1 if barely. 2 if that is the
+    #: nearest tip, and no other arrow runs through it. Otherwise 3.
+    doubt: int
+
+
 def place_labels(
-    sizes: np.ndarray,
+    sizes: Sequence[np.ndarray],
     tips: np.ndarray,
     origin: np.ndarray,
     frame: np.ndarray,
     taken: list[np.ndarray],
     gap: float,
-) -> list[np.ndarray | None]:
-    """Return a box for each label in turn, or None if its tip is out of view or it has no room.
+) -> list[Place | None]:
+    """Return a place for each label in turn, or None if its tip is out of view or it has no room.
 
-    Boxes lie in the frame, and keep `gap` from the tips, the taken boxes and one another.
+    A label takes the first of its sizes that leaves the least doubt whose it is. Boxes lie in
+    the frame, and keep `gap` from the tips, the taken boxes and one another.
     """
     steps = np.linspace(frame[0], frame[1], _GRID)
     centers = np.stack(np.meshgrid(*steps.T), axis=-1).reshape(-1, 2)
-    taken, lines = list(taken), [np.array([origin, tip]) for tip in tips]
-    dots = np.stack([tips, tips], axis=1)
-    placed: list[np.ndarray | None] = []
-    for size, tip in zip(sizes, tips, strict=True):
-        obstacles = np.concatenate([dots, np.reshape(taken, (-1, 2, 2))])
-        free = centers[_is_free(steps, size / 2 + gap, frame, obstacles)]
-        if not len(free) or np.any((tip < frame[0]) | (tip > frame[1])):
-            placed.append(None)
-            continue
-        boxes = np.stack([free - size / 2, free + size / 2], axis=1)
-        box = _best(boxes, tip, origin, np.reshape(taken, (-1, 2, 2)), np.array(lines), gap)
-        placed.append(box)
-        taken.append(box)
-        lines.append(np.array([tip, nearest_point(box, tip)]))
+    arrows = np.stack(np.broadcast_arrays(origin, tips), axis=1)
+    occupied, lines, dots = np.reshape(taken, (-1, 2, 2)), arrows, np.stack([tips, tips], axis=1)
+    placed: list[Place | None] = []
+    for label, (shapes, tip) in enumerate(zip(sizes, tips, strict=True)):
+        best, others = None, np.delete(arrows, label, axis=0)
+        in_view = np.all((frame[0] <= tip) & (tip <= frame[1]))
+        for shape, size in enumerate(shapes if in_view else ()):
+            free = centers[_is_free(steps, size / 2 + gap, frame, np.concat([dots, occupied]))]
+            if not len(free):
+                continue
+            boxes = np.stack([free - size / 2, free + size / 2], axis=1)
+            boxes = _best_first(boxes, tip, origin, occupied, lines, gap)
+            doubts = _doubts(boxes, tip, others, gap)
+            if best is None or doubts.min() < best.doubt:
+                best = Place(boxes[doubts.argmin()], shape, int(doubts.min()))
+            if best.doubt == 0:
+                break
+        placed.append(best)
+        if best is not None:
+            occupied = np.concat([occupied, [best.box]])
+            lines = np.concat([lines, [[tip, nearest_point(best.box, tip)]]])
     return placed
 
 
@@ -62,7 +82,7 @@ def _is_free(
     return (np.outer(inside[:, 1], inside[:, 0]) & (overlaps == 0)).ravel()
 
 
-def _best(
+def _best_first(
     boxes: np.ndarray,
     tip: np.ndarray,
     origin: np.ndarray,
@@ -70,14 +90,39 @@ def _best(
     lines: np.ndarray,
     gap: float,
 ) -> np.ndarray:
-    """Return the box that is near the tip and puts the fewest lines through labels."""
+    """Return the boxes near the tip, led by those that put the fewest lines through labels."""
     aim = tip + (tip - origin) * 4 * gap / max(float(np.hypot(*(tip - origin))), gap)
     ends = nearest_point(boxes, tip)
     cost = np.hypot(*(ends - tip).T) + _AIM_WEIGHT * np.hypot(*(boxes.mean(axis=1) - aim).T)
     near = np.argsort(cost)[:_SHORTLIST]
     leaders = np.stack(np.broadcast_arrays(tip, ends[near]), axis=1)
     crossings = _crosses(lines, boxes[near]).sum(axis=0) + _crosses(leaders, taken).sum(axis=1)
-    return boxes[near[np.argmin(cost[near] + _CROSSING_COST * gap * crossings)]]
+    return boxes[near[np.argsort(cost[near] + _CROSSING_COST * gap * crossings)]]
+
+
+def _doubts(boxes: np.ndarray, tip: np.ndarray, others: np.ndarray, gap: float) -> np.ndarray:
+    """Return `Place.doubt` for each box."""
+    own, doubts = _distances(boxes, tip), np.full(len(boxes), 3)
+    nearest = own < _distances(boxes, others[:, 1, None]).min(axis=0, initial=np.inf)
+    own, rival = own[nearest], _distances_to_lines(boxes[nearest], others).min(0, initial=np.inf)
+    doubts[nearest] = np.select([rival > own + gap, rival > own, rival > 0], [0, 1, 2], 3)
+    return doubts
+
+
+def _distances(boxes: np.ndarray, points: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(nearest_point(boxes, points) - points, axis=-1)
+
+
+def _distances_to_lines(boxes: np.ndarray, lines: np.ndarray) -> np.ndarray:
+    """Return them for each line and each box. The nearest points include an end or a corner."""
+    starts, runs = lines[:, :1], lines[:, 1:] - lines[:, :1]
+    found = [_distances(boxes, starts), _distances(boxes, lines[:, 1:])]
+    squares = np.maximum(np.sum(runs**2, axis=-1), np.finfo(float).tiny)
+    for x, y in np.ndindex(2, 2):
+        corners = np.column_stack([boxes[:, x, 0], boxes[:, y, 1]]) - starts
+        along = np.clip(np.sum(corners * runs, axis=-1), 0, squares) / squares
+        found.append(np.linalg.norm(corners - along[..., None] * runs, axis=-1))
+    return np.where(_crosses(lines, boxes), 0, np.min(found, axis=0))
 
 
 def _crosses(lines: np.ndarray, boxes: np.ndarray) -> np.ndarray:

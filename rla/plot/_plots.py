@@ -136,7 +136,7 @@ def individuals(
 
     ax = _axes(ax)
     draw_points(ax, points, groups, ellipses, style)
-    _draw_plane(ax, pca, plane, "LD" if of_classes else "PC")
+    _draw_plane(ax, pca, plane)
     return ax
 
 
@@ -285,9 +285,10 @@ def _axes(ax: Any) -> Axes:
     return ax
 
 
-def _draw_plane(ax: Axes, pca: PCAResult, plane: list[int], prefix: str = "PC") -> None:
+def _draw_plane(ax: Axes, pca: PCAResult | _inputs.Discriminants, plane: list[int]) -> None:
     """Name the two components, and draw their axes through the origin."""
     ratio = _inputs.on_host(pca.explained_variance_ratio)
+    prefix = "PC" if isinstance(pca, PCAResult) else "LD"
     for axis, index in zip((ax.xaxis, ax.yaxis), plane, strict=True):
         axis.set_label_text(f"{prefix}{index + 1} ({ratio[index]:.1%})", **_inputs.AS_TEXT)
     for draw_line in (ax.axhline, ax.axvline):

@@ -26,6 +26,7 @@ napoleon_use_param = False
 napoleon_use_rtype = False
 toc_object_entries_show_parents = "hide"
 
+smartquotes = False  # Quoted options are code.
 html_theme = "furo"
 html_title = f"rla {release}"
 html_show_copyright = False

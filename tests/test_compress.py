@@ -225,3 +225,18 @@ def test_a_state_dict_of_another_model_leaves_the_layers_in_place():
     with pytest.raises(RuntimeError, match="size mismatch"):
         load_compressed(model, compress(nn.Sequential(nn.Linear(30, 20)), 0.5).state_dict())
     assert type(model[0]) is nn.Linear
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.*")
+@pytest.mark.parametrize("bias", [True, False])
+@pytest.mark.parametrize("convert", [torch.jit.script, torch.fx.symbolic_trace])
+def test_a_pair_converts_as_a_plain_sequential_does(convert, bias):
+    pair, x = low_rank_linear(nn.Linear(16, 12, bias=bias), 3, rng=0), torch.randn(5, 16)
+    torch.testing.assert_close(convert(nn.Sequential(pair))(x), pair(x))
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.*")
+def test_a_scripted_parent_reads_the_weight_of_a_pair():
+    layer = nn.TransformerEncoderLayer(16, 2, 32, batch_first=True).eval()
+    small, x = compress(layer, 0.5, rng=0), torch.randn(2, 5, 16)
+    torch.testing.assert_close(torch.jit.script(small)(x), small(x))

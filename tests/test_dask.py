@@ -151,3 +151,10 @@ def test_a_cluster_survives_the_death_of_a_worker(tmp_path):
     readers = {name.name.split("-")[1] for name in tmp_path.iterdir()}
     assert len(readers) > 1
     assert str(os.getpid()) not in readers
+
+
+def test_the_remedy_for_gaps_suits_a_dask_array():
+    A = np.random.default_rng(0).standard_normal((40, 5))
+    A[3, 2] = np.nan
+    with pytest.raises(ValueError, match=r"rla.rpca\(A.compute\(\), missing='impute'\)"):
+        rla.rpca(da.from_array(A, chunks=(20, 5)), 2)

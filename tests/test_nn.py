@@ -196,6 +196,7 @@ def test_a_refused_state_or_fit_changes_nothing():
     assert_close(pca(X), exact_output(X, 3, False))
 
 
+@pytest.mark.filterwarnings("ignore:You are using `torch.load`")  # Torch 2.4, inside pickle.
 def test_a_module_pickles_under_its_public_name():
     pca = PCA(3, whiten="zca").fit(samples())
     stored = pickle.dumps(pca)

@@ -69,6 +69,7 @@ def everything():
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*.pickle")), ids=lambda path: path.stem)
+@pytest.mark.filterwarnings("ignore:You are using `torch.load`")  # Torch 2.4, inside pickle.
 def test_stored_objects_still_work(path):
     stored = pickle.loads(path.read_bytes())
     centered = np.linalg.svd(A - A.mean(axis=0), compute_uv=False)[:2]

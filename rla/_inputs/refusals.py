@@ -82,7 +82,8 @@ def explain_non_finite(A: Operator, name: str) -> str:
     elif len(bad.rows) > 1:
         more = f" (rows {listed(bad.rows.tolist())} have NaN or inf)"
     masked = ", and masked ones count as NaN" if A.out_of_core else ""
+    remedy = FILL_REMEDY.replace("...", f"{name}.compute()") if A.distributed else FILL_REMEDY
     return (
         f"{name} contains {'NaN' if np.isnan(value) else 'inf'} at row {row}, column {column}"
-        f"{more}. All entries must be finite{masked}. {FILL_REMEDY}"
+        f"{more}. All entries must be finite{masked}. {remedy}"
     )

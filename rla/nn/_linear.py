@@ -1,5 +1,8 @@
 """A linear layer as two thin ones."""
 
+# TorchScript compiles the pair's properties, which therefore take no casts and no type comments.
+# mypy: disable-error-code="no-untyped-def, operator, return-value"
+
 from typing import Any, Literal, cast
 
 import torch
@@ -23,24 +26,20 @@ class LowRankLinear(nn.Sequential):
     """
 
     @property
-    def _ends(self) -> tuple[nn.Linear, nn.Linear]:
-        return cast(nn.Linear, self[0]), cast(nn.Linear, self[-1])
-
-    @property
     def weight(self) -> Tensor:
-        return self._ends[1].weight @ self._ends[0].weight
+        return self[1].weight @ self[0].weight
 
     @property
-    def bias(self) -> Tensor | None:
-        return self._ends[1].bias
+    def bias(self):  # noqa: ANN201 - TorchScript must infer whether there is one.
+        return self[1].bias
 
     @property
     def in_features(self) -> int:
-        return self._ends[0].in_features
+        return self[0].in_features
 
     @property
     def out_features(self) -> int:
-        return self._ends[1].out_features
+        return self[1].out_features
 
 
 def low_rank_linear(
@@ -97,7 +96,7 @@ def low_rank_linear(
         if not calibration.n_rows:
             raise ValueError("inputs has no rows. Pass some, or None to fit the weight alone.")
     pair = fitted_pair(layer, k, tol, calibration, p=p, q=q, rng=rng)
-    (m, n), rank = layer.weight.shape, pair._ends[0].out_features
+    (m, n), rank = layer.weight.shape, cast(nn.Linear, pair[0]).out_features
     if rank * (m + n) > m * n:
         warn(
             f"At rank {rank} the pair has {rank * (m + n)} weights, and the {m}x{n} layer only "

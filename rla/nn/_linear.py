@@ -30,7 +30,7 @@ class LowRankLinear(nn.Sequential):
         return self[1].weight @ self[0].weight
 
     @property
-    def bias(self):  # noqa: ANN201 - TorchScript must infer whether there is one.
+    def bias(self):  # noqa: ANN202 - TorchScript must infer whether there is one.
         return self[1].bias
 
     @property

@@ -318,3 +318,21 @@ def test_the_plot_of_discriminant_scores(fit):
     assert_allclose(
         np.sort(ax.collections[0].get_offsets(), axis=0), np.sort(lda.transform(IRIS), axis=0)
     )
+
+
+@pytest.mark.parametrize("kind", [dict, pd.Series])
+@pytest.mark.parametrize("labels", [["a", "b", "c"], [0, 1, 2]])
+def test_priors_are_matched_by_label(kind, labels):
+    X, y = np.random.default_rng(0).standard_normal((30, 4)), labels * 10
+    priors = kind(dict(zip(labels[::-1], [0.5, 0.3, 0.2], strict=True)))
+    np.testing.assert_allclose(rla.rlda(X, y, priors=priors).priors, [0.2, 0.3, 0.5])
+    with pytest.raises(ValueError, match="each of the classes"):
+        rla.rlda(X, y, priors={labels[0]: 1})
+
+
+def test_the_cca_estimator_matches_the_columns_of_y_by_name():
+    values = np.random.default_rng(0).standard_normal((30, 6))
+    X, y = values[:, :3], pd.DataFrame(values[:, 3:], columns=list("abc"))
+    cca = rla.estimators.CCA(2).fit(X, y)
+    expected = (y - y.mean()).to_numpy() @ cca.y_weights_
+    np.testing.assert_allclose(cca.transform(X, y[list("cab")])[1], expected)

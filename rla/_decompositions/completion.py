@@ -6,12 +6,14 @@ from typing import Any, Literal
 
 from rla._decompositions.alternation import PENALTY_DECAY, Alternation, Penalty
 from rla._decompositions.penalties import best_penalty
+from rla._decompositions.robust_sizes import sampled_rows, warn_of_mixed_units
 from rla._decompositions.svd import SVDResult, signed_result
 from rla._engine.settings import Settings
 from rla._inputs.gaps import observed_counts, observed_lines, opened_with_gaps
 from rla._kernels.svd import Triplets
 from rla._operators.base import Operator
 from rla._operators.held_out import Folds, is_connected, less, observed_mean
+from rla._operators.observed import Masked
 from rla._support import checks
 from rla._support.common import warn
 from rla._support.progress import iteration_meter
@@ -78,7 +80,8 @@ def complete(
     -----
     UserWarning
         If a row or column has no observation. It is completed with zeros, or under a penalty
-        with the mean. Also if the observations fall into groups that share no row or column.
+        with the mean. Also if the observations fall into groups that share no row or column, or
+        if a few columns dwarf the others in data that cannot be fitted exactly.
     ConvergenceWarning
         If `maxiter` is reached first.
 
@@ -115,6 +118,9 @@ def complete(
             fit, change = _descend(Alternation(M, k, count, settings), 0.0, tol, maxiter, report)
         elif penalty == "auto" and count >= _OVERDETERMINED * k * (m + n - k):
             fit, change = _exact(M, k, count, settings, tol, maxiter, report)
+        is_exact = fit is not None and penalty == "auto" and count >= _FEWEST_TO_HOLD_OUT
+        if isinstance(M, Masked) and penalty == "auto" and not is_exact:
+            warn_of_mixed_units(M, sampled_rows(M), "use rpca(A, k, missing='impute')")
         if fit is None:
             # A penalty pulls towards zero, so the mean is taken out. That may add 1 to the rank.
             mean = observed_mean(M, count)
@@ -187,7 +193,10 @@ def _exact(
         return len(errors) > 2 * _STALL_STEPS and errors[-1] > _STALLED * errors[-_STALL_STEPS]
 
     fit, change = _descend(fitter, 0.0, tol, maxiter, report, has_stalled)
-    typical = fitter.variation(fit, tol) / math.sqrt(math.prod(A.shape))
+    # A huge column must not make the errors in the others look small.
+    typical = min(fitter.variation(fit, tol) / math.sqrt(math.prod(A.shape)), entries.usual_size)
     is_exact = entries.error(fit) <= max(_EXACT_WITHIN, 10 * tol) * typical
+    if change > tol and len(errors) < maxiter:  # It stalled, while the gaps still moved.
+        return None, change
     was_cut_short = change > tol and len(errors) == maxiter and maxiter <= 2 * _STALL_STEPS
     return fit if is_exact or was_cut_short else None, change

@@ -1,7 +1,7 @@
 """Linear discriminant analysis."""
 
 import dataclasses
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any, Literal
 
 import numpy as np
@@ -15,7 +15,7 @@ from rla._inputs.opening import as_numpy, opened
 from rla._kernels.basics import adjoint, canonical_signs, cross, norm, or_one
 from rla._kernels.svd import gram_eigenpairs
 from rla._support import checks
-from rla._support.common import Array, public, warn
+from rla._support.common import Array, listed, public, warn
 from rla.backends import backend_of, scope_of
 
 # The classes differ where they do not vary if this share of their means lies there.
@@ -136,8 +136,9 @@ def rlda(
     shrinkage : float or "auto", default 0
         From 0 to 1: the covariance within classes becomes ``(1 − s) Σ + s (tr Σ / n) I``.
         "auto" scales the columns first, and estimates s by oracle approximating shrinkage.
-    priors : vector, optional
-        The probability of each class, in the order of `classes`. The default is its frequency.
+    priors : vector, dict or Series, optional
+        The probability of each class: by its label, or else in the order of `classes`. The
+        default is its frequency.
     rng, progress
         As in `rsvd`. Only a solve with over 4000 rows and columns is random.
 
@@ -168,7 +169,7 @@ def rlda(
         backend, xp, counts = M.backend, M.backend.xp, np.bincount(places)
         most = _most_directions(len(counts), M.shape)
         k = most if k is None else checks.integer("k", k, 1, most, " for these classes and columns")
-        priors = _checked_priors(priors, counts)
+        priors = _checked_priors(priors, counts, backend_of(classes).to_host(classes))
         double = M.precisions()[-1]
         real = backend.real(double)
         roots, chances = (backend.from_host(x, real) for x in (counts**0.5, priors))
@@ -231,14 +232,16 @@ def _most_directions(classes: int, shape: tuple[int, int]) -> int:
     return min(classes - 1, shape[1])
 
 
-def _checked_priors(priors: Any, counts: np.ndarray) -> np.ndarray:
+def _checked_priors(priors: Any, counts: np.ndarray, classes: np.ndarray) -> np.ndarray:
     if priors is None:
         return counts / counts.sum()
-    given = (
-        backend_of(priors).to_host(priors)
-        if hasattr(priors, "__dlpack__")
-        else as_numpy(priors, "priors")
-    )
+    labels = list(classes) if classes.dtype.kind in "mM" else classes.tolist()
+    if hasattr(priors, "keys") and all(label in priors for label in labels):
+        priors = [priors[label] for label in labels]
+    elif isinstance(priors, Mapping):
+        raise ValueError(f"priors must have an entry for each of the classes {listed(labels)}.")
+    is_array = hasattr(priors, "__dlpack__")
+    given = backend_of(priors).to_host(priors) if is_array else as_numpy(priors, "priors")
     if given.shape != counts.shape or not (np.all(given >= 0) and 0 < given.sum() < np.inf):
         raise ValueError(
             f"priors must hold a probability for each of the {len(counts)} classes, but got "

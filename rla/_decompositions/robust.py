@@ -12,7 +12,7 @@ from rla._decompositions.results import describe
 from rla._decompositions.robust_iterates import Iterates
 from rla._decompositions.robust_sizes import (
     limit_for,
-    robust_spreads,
+    medians_and_spreads,
     sampled_rows,
     warn_of_mixed_units,
 )
@@ -20,18 +20,24 @@ from rla._engine.leading import leading_triplets
 from rla._engine.settings import Settings
 from rla._engine.thresholding import Thresholder
 from rla._inputs.gaps import observed_counts, observed_lines, opened_with_gaps
+from rla._kernels.basics import adjoint
+from rla._operators.composite import Difference, LowRank
+from rla._operators.dense import Dense
 from rla._operators.observed import Masked
 from rla._operators.tiles import SMALL_TILE
 from rla._support import checks
 from rla._support.common import Array, NonFiniteError, public, warn
 from rla._support.progress import iteration_meter
-from rla.backends import scope_of
+from rla.backends import backend_of, scope_of
 
 # The penalty μ starts at this over ‖A‖₂, grows by a factor each step, and stops at a cap.
 # Gaps fill in at the rate of the share observed, so the growth slows to match.
 _FIRST_PENALTY = 1.25
 _PENALTY_GROWTH = 1.5
 _PENALTY_CAP = 1e7
+# L is off by up to this many times the tolerance, and by so many roundings.
+_ERROR_PER_TOL, _ROUNDINGS = 30, 16
+# A cut entry matters if L comes to this share of the limit there.
 _NEAR_THE_LIMIT = 0.8
 _ENTRIES_FROM_A_TILE = 1024
 
@@ -106,7 +112,8 @@ def rrpca(
     mask : boolean array of shape (m, n), optional
         True where A is observed.
     scale : bool, default False
-        Divide each column by its median absolute deviation first. L and S are in A's units.
+        Take each column's median from it, and divide by its median absolute deviation. L and S
+        are in A's units, and L has the medians back.
     maxiter : int, default 50
     tol : float, default 1e-5
         Stop once ``‖A − L − S‖_F ≤ tol ‖A‖_F``. Wild entries count in that norm only up to a
@@ -171,11 +178,13 @@ def rrpca(
 
         M = original
         if scale:
-            M = M.changed(unit=backend.from_host(robust_spreads(M), backend.real(M.dtype)))
+            medians, spreads = medians_and_spreads(M)
+            unit = backend.from_host(spreads, backend.real(M.dtype))
+            M = M.changed(offset=backend.from_host(medians, M.dtype), unit=unit)
             peak = math.inf
         sample = sampled_rows(M)
         if not scale:
-            warn_of_mixed_units(M, sample)
+            warn_of_mixed_units(M, sample, "pass scale=True")
         # An outlier's size does not enter the conditions for the minimum, only its sign. So wild
         # entries are cut down to a limit, which is raised if L comes near it at any of them.
         limit = limit_for(sample)
@@ -194,7 +203,9 @@ def rrpca(
                 f"rrpca stopped at maxiter={maxiter} with a residual of "
                 f"{result.residuals[-1]:.2g}, above tol={tol:g}. Raise maxiter or tol."
             )
-        return _in_own_units(result, original, M, limit) if scale or limit < peak else result
+        if scale:
+            result = _in_own_units(result, M, tol, settings)
+        return _with_whole_outliers(result, M, limit) if limit < peak else result
 
 
 def _split(
@@ -257,18 +268,40 @@ def _some_entries(A: Masked, chosen: Callable[[Array, slice], Array]) -> np.ndar
 
 
 def _in_own_units(
-    result: RobustPCAResult, A: Masked, scaled: Masked, limit: float
+    result: RobustPCAResult, scaled: Masked, tol: float, settings: Settings
 ) -> RobustPCAResult:
-    """Undo the scaling, and give the outliers back what was cut off them."""
-    backend, L, S = A.backend, result.L, result.S
-    if scaled.unit is not None:
-        L *= scaled.unit
-        S *= scaled.unit
-    unit = 1.0 if scaled.unit is None else scaled.unit
-    cut = scaled.changed(limit=limit)
-    for rows, _, values in A.tiles(0, 2 * SMALL_TILE):
+    """Undo the scaling. The medians may add one to the rank of L, or take one away."""
+    backend, L, S = scaled.backend, result.L, result.S
+    assert scaled.offset is not None
+    observed = backend.from_host(observed_counts(scaled)[0] > 0)
+    medians = backend.cast(observed, L.dtype)[:, None], (scaled.offset / scaled.unit)[None, :]
+    rank = _rank_of_sum(L, result.rank, *medians, tol, settings)
+    L *= scaled.unit
+    S *= scaled.unit
+    for rows, _ in scaled.base.cuts(0, 2 * SMALL_TILE):
+        L = backend.put_rows(L, rows, L[rows, :] + medians[0][rows, :] * scaled.offset)
+    return dataclasses.replace(result, L=L, S=S, rank=rank)
+
+
+def _rank_of_sum(
+    L: Array, rank: int, column: Array, row: Array, tol: float, settings: Settings
+) -> int:
+    """Return the rank of ``L + column @ row``, without values that are within L's own error."""
+    backend, A = backend_of(L), Dense(L)
+    total = Difference(A, LowRank(-column, adjoint(row)))
+    sketch = dataclasses.replace(settings, q=0, method="subspace")
+    values = backend.to_host(leading_triplets(total, min(rank + 1, *A.shape), sketch).S)
+    noise = max(_ERROR_PER_TOL * tol * A.norm(), _ROUNDINGS * backend.eps(A.dtype) * values[0])
+    return max(int(np.count_nonzero(values > noise)), rank - 1)
+
+
+def _with_whole_outliers(result: RobustPCAResult, A: Masked, limit: float) -> RobustPCAResult:
+    """Give the outliers back what was cut off them, in the data's own units."""
+    backend, S, cut = A.backend, result.S, A.changed(limit=limit)
+    unit = 1.0 if A.unit is None else A.unit
+    for rows, _, values in A.changed(unit=None).tiles(0, 2 * SMALL_TILE):
         rest = backend.xp.where(abs(values) > limit * unit, values - cut.piece(rows)[0] * unit, 0.0)
         S = backend.put_rows(S, rows, S[rows, :] + rest)
-    factor = cut.norm() / A.norm() if scaled.unit is None else 1.0
+    factor = cut.norm() / A.norm() if A.unit is None else 1.0
     residuals = tuple(factor * residual for residual in result.residuals)
-    return dataclasses.replace(result, L=L, S=S, residuals=residuals)
+    return dataclasses.replace(result, S=S, residuals=residuals)

@@ -30,11 +30,20 @@ def sampled_rows(A: Masked, count: int | None = None) -> np.ndarray:
 def limit_for(entries: np.ndarray) -> float:
     """Return the magnitude past which entries like these are wild, or inf if all are zero."""
     sizes = np.abs(entries[np.isfinite(entries) & (entries != 0)]).astype(float)
-    return _LIMIT * float(np.quantile(sizes, _DECILE, method="lower")) if sizes.size else np.inf
+    if not sizes.size:
+        return np.inf
+    # Over a baseline, what is wild is far from that. Else the baseline would multiply the limit.
+    middle = float(np.quantile(sizes, 0.5, method="lower"))
+    apart = np.abs(sizes[sizes != middle] - middle)
+    return min(_LIMIT * _first_decile(sizes), 2 * middle + _LIMIT * _first_decile(apart))
 
 
-def robust_spreads(A: Masked) -> np.ndarray:
-    """Return each column's median absolute deviation, or what stands in where that is zero."""
+def _first_decile(sizes: np.ndarray) -> float:
+    return float(np.quantile(sizes, _DECILE, method="lower")) if sizes.size else np.inf
+
+
+def medians_and_spreads(A: Masked) -> tuple[np.ndarray, np.ndarray]:
+    """Return each column's median, and its median absolute deviation or a stand-in for zero."""
     rows = sampled_rows(A, _ROWS_FOR_SPREADS)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "All-NaN", RuntimeWarning)
@@ -45,10 +54,11 @@ def robust_spreads(A: Masked) -> np.ndarray:
             apart = np.where(distances[:, flat] > 0, distances[:, flat], np.nan)
             spreads[flat] = np.nanquantile(apart, _DECILE, axis=0, method="lower")
     spreads = np.where(spreads > 0, spreads, np.abs(middle))
-    return np.where(spreads > 0, spreads, 1.0)
+    middle = np.nan_to_num(middle if np.iscomplexobj(rows) else middle.real)
+    return middle, np.where(spreads > 0, spreads, 1.0)
 
 
-def warn_of_mixed_units(A: Masked, rows: np.ndarray) -> None:
+def warn_of_mixed_units(A: Masked, rows: np.ndarray, remedy: str) -> None:
     sizes = np.sort(np.nan_to_num(np.abs(rows)), axis=0)[len(rows) // 2].astype(float)
     order = np.argsort(-sizes)[: np.count_nonzero(sizes)]
     if len(order) < 2 or len(rows) < _FEWEST_ROWS / 2:
@@ -59,6 +69,6 @@ def warn_of_mixed_units(A: Masked, rows: np.ndarray) -> None:
         names = [A.column_names[column] for column in few] if A.column_names else few
         warn(
             f"Nearly all of A's norm lies in the columns {listed(names)}, so the others hardly "
-            "count. If their units differ, pass scale=True.",
+            f"count. If their units differ, {remedy}.",
             UserWarning,
         )

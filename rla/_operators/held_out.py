@@ -31,7 +31,7 @@ def less(A: Operator, mean: complex) -> Operator:
     if not mean:
         return A
     if isinstance(A, Masked):
-        return A.changed(offset=A.offset + mean * (A.unit or 1.0))
+        return A.changed(offset=(A.offset or 0.0) + mean * (A.unit or 1.0))
     assert isinstance(A, Sparse)
     return A.with_values(A.values - mean)
 
@@ -59,6 +59,12 @@ class Entries(NamedTuple):
     @property
     def size(self) -> float:
         return _root_mean_square(self.values)
+
+    @property
+    def usual_size(self) -> float:
+        """The median magnitude, zeros aside."""
+        sizes = np.abs(backend_of(self.values).to_host(self.values))
+        return float(np.median(sizes[sizes > 0])) if sizes.any() else math.inf
 
     def error(self, fit: Triplets) -> float:
         """Return the root mean square error of a fit on these entries."""

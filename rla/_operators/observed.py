@@ -31,12 +31,12 @@ class Observations(NamedTuple):
 class Masked(Operator):
     """A dense array with zeros for NaN and outside `mask`; as a `pattern`, ones for the rest.
 
-    The entries are divided by any `unit`, a number or a row, after `offset` is taken from them,
-    and cut to at most `limit` in magnitude.
+    Any `offset` is taken from the entries. They are then divided by any `unit`, and cut to at most
+    `limit` in magnitude. The offset and the unit are numbers or rows.
     """
 
     kind = "dense"
-    offset: complex = 0.0
+    offset: Array | None = None
     unit: Array | None = None
     limit = math.inf
 
@@ -59,10 +59,10 @@ class Masked(Operator):
         if not self.is_complete:
             seen = ~backend.xp.isnan(block)
             seen = seen if self.mask is None else seen & self.mask[rows, columns]
-        if self.offset:
-            block = block - self.offset
+        if self.offset is not None:
+            block = block - _of_columns(self.offset, columns)
         if self.unit is not None:
-            block = block / (self.unit if isinstance(self.unit, float) else self.unit[columns])
+            block = block / _of_columns(self.unit, columns)
         if self.limit < math.inf:
             block = backend.clamp(block, self.limit)
         return block if seen is None else backend.xp.where(seen, block, 0.0), seen
@@ -99,6 +99,10 @@ class Masked(Operator):
         mask = None if self.mask is None else self.mask[where]
         values = Masked(base, mask).changed(offset=self.offset, unit=self.unit)
         return Observations(values, Masked(base, mask, pattern=True))
+
+
+def _of_columns(value: Any, columns: slice) -> Any:
+    return value if isinstance(value, float | complex) else value[columns]
 
 
 def observations(A: Operator, span: slice, axis: int, held_out: bool = False) -> Observations:

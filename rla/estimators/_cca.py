@@ -1,5 +1,6 @@
 """Canonical correlation analysis as a scikit-learn transformer."""
 
+import dataclasses
 from typing import Any, Self
 
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, MultiOutputMixin, TransformerMixin
@@ -46,13 +47,16 @@ class CCA(ClassNamePrefixFeaturesOutMixin, MultiOutputMixin, TransformerMixin, E
     @keeping_the_earlier_fit
     def fit(self, X: Any, y: Any) -> Self:
         """Fit the two views X and y."""
+        names = tuple(y.columns) if hasattr(type(y), "columns") else None
         X, y = self._validated_pair(X, y, multi_output=True, y_numeric=True)
         targets = 1 if y.ndim == 1 else y.shape[1]
         why = f" for n_features={X.shape[1]} and {targets} targets"
         k = checks.integer("n_components", self.n_components, 1, min(X.shape[1], targets), why)
         rng = _parameters.as_rng(self.random_state)
         with self._explaining_nan(X):
-            self.result_ = fit = rcca(X, y, k, shrinkage=self.shrinkage, rng=rng)
+            fit = rcca(X, y, k, shrinkage=self.shrinkage, rng=rng)
+        # scikit-learn checks the names of X alone, so the result matches those of y.
+        self.result_ = dataclasses.replace(fit, _y=(names, *fit._y[1:]))
         self.x_weights_ = self.x_rotations_ = fit.x_weights
         self.y_weights_ = self.y_rotations_ = fit.y_weights
         self.correlations_ = fit.correlations
@@ -61,7 +65,7 @@ class CCA(ClassNamePrefixFeaturesOutMixin, MultiOutputMixin, TransformerMixin, E
     def transform(self, X: Any, y: Any = None) -> Any:
         """Return the variates of X, or with y the pair of both views' variates."""
         check_is_fitted(self, "result_")
-        if y is not None:
+        if y is not None and not hasattr(type(y), "columns"):
             y = check_array(y, input_name="y", ensure_2d=False, accept_sparse=True)
         with self._explaining_nan(X := self._validated(X, reset=False)):
             return self.result_.transform(X, y)

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 from sklearn.datasets import load_breast_cancer, load_digits, load_sample_image
 
 import rla
+from rla._operators.dense import Dense
 from rla.estimators import PCA
 from tests.matrices import with_spectrum
 from tests.test_memory import peak_bytes
@@ -204,3 +205,14 @@ def test_a_share_near_one_stops_at_the_rank(dtype, share):
 def test_eps_does_not_magnify_the_rounding_of_half_precision():
     X = torch.tensor(with_spectrum(5000, 64, np.full(8, 3000))).bfloat16()
     assert rla.nn.PCA(64, whiten=True, eps=1e-8).fit(X)(X.float()).std(0).max() < 1.01
+
+
+@pytest.mark.parametrize("scale", [False, True])
+def test_centring_inside_cached_tiles_gives_the_exact_variances(scale, monkeypatch):
+    A = (with_spectrum(3000, 1500, 0.9 ** np.arange(60)) * 2000 + 1).astype("float32")
+    passes, over = [], Dense.over_cached_rows
+    monkeypatch.setattr(Dense, "over_cached_rows", lambda *given: passes.append(1) or over(*given))
+    X = (A - A.mean(axis=0, dtype=float)) / (A.std(axis=0, ddof=1, dtype=float) if scale else 1)
+    exact = np.linalg.eigvalsh(X.T @ X)[:-6:-1] / 2999
+    np.testing.assert_allclose(rla.rpca(A, 5, scale=scale, rng=0).eigvals, exact, rtol=1e-5)
+    assert passes

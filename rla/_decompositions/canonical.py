@@ -15,7 +15,6 @@ from rla._kernels.basics import (
     canonical_signs,
     combine,
     cross,
-    diagonal,
     or_one,
     side_by_side,
 )
@@ -133,12 +132,11 @@ def rcca(
         y = ShrunkCovariance(B, shrinkage, settings, "Y", scatter=of_y)
         _check_ranks(x.rank, y.rank, k, m, shrinkage)
 
-        U, _, V = _directions(x, y, k, settings, XY)
+        U, S, V = _directions(x, y, k, settings, XY)
         U, phases = canonical_signs(U / x.columns.scale[:, None])
         U, V = U * x.columns.scale[:, None], V * phases
-        first, second = x.X @ U, _for(x.X, y.X @ V)
-        lengths = [_diagonal(T, T) ** 0.5 for T in (first, second)]
-        correlations = _diagonal(first, second) / or_one(lengths[0] * lengths[1])
+        lengths = x.lengths_along(U), y.lengths_along(V)
+        correlations = S * x.divisor / or_one(lengths[0] * lengths[1])
         x_weights, y_weights = (
             backend.cast(W * (m - 1) ** 0.5 / or_one(length) / view.columns.scale[:, None], A.dtype)
             for W, length, view in zip((U, V), lengths, (x, y), strict=True)
@@ -257,8 +255,3 @@ def _for(X: Operator, T: Array) -> Array:
     if X.distributed or not is_loaded_type(T, "dask.array", "Array"):
         return X.as_tall(T)
     return backend_of(T).to_host(T)
-
-
-def _diagonal(left: Array, right: Array) -> Array:
-    products = cross(left, right)
-    return backend_of(products).xp.abs(diagonal(products))

@@ -7,7 +7,15 @@ from rla._decompositions.pca_result import above_noise
 from rla._decompositions.standardization import Standardization
 from rla._engine.nystrom_cg import RidgeSolver
 from rla._engine.settings import Settings
-from rla._kernels.basics import adjoint, cross, diagonal, norm, require_finite, side_by_side
+from rla._kernels.basics import (
+    adjoint,
+    column_norms,
+    cross,
+    diagonal,
+    norm,
+    require_finite,
+    side_by_side,
+)
 from rla._kernels.svd import gram_eigenpairs
 from rla._operators.base import Operator
 from rla._operators.composite import Difference, LowRank, Product
@@ -136,6 +144,13 @@ class ShrunkCovariance:
             self.rank, dtype=self.X.dtype, device=self.X.backend.device
         )
         return Product(self._V, Dense(identity / self._variances**0.5))
+
+    def lengths_along(self, W: Array) -> Array:
+        """Return the norm of each column of ``X @ W``, with no pass if the spectrum is known."""
+        if self._is_primal:
+            return column_norms(self._S[:, None] * (self._V.H @ W))
+        scores = self._within @ W
+        return self.X.backend.xp.abs(diagonal(cross(scores, scores))) ** 0.5
 
     def times(self, B: Array) -> Array:
         return ((1 - self.shrinkage) * self._within.gram_times(B) + self._ridge * B) / self.divisor

@@ -122,17 +122,21 @@ class Operator:
 
     def gram_times(self, X: Array) -> Array:
         """Return ``AᴴA @ X``. A dense tile makes both products while it is in cache."""
-        if not self._fuses_products:
+        if not self.fuses_products:
             return self.H @ (self @ X)
-        matmul, X, width = self.backend.matmul, self.backend.by_rows(X), X.shape[-1]
+        matmul, X = self.backend.matmul, self.backend.by_rows(X)
+        return self.over_cached_rows(lambda rows: cross(rows, matmul(rows, X)), X.shape[-1])
+
+    def over_cached_rows(self, term: Callable[[Array], Array], width: int) -> Array:
+        """Return the sum over tiles of rows of a term that multiplies each twice."""
         threads = self.speed.threads(self.backend, width)
         line = self.shape[1] * math.prod(self.batch) * self.backend.itemsize(self.dtype)
         size = speeds.trip_tile(line, width, threads)
-        total = self._added_up(lambda tile: cross(tile.block, matmul(tile.block, X)), size, threads)
+        total = self._added_up(lambda tile: term(tile.block), size, threads)
         return self.backend.cast(total, self.dtype)
 
     @property
-    def _fuses_products(self) -> bool:
+    def fuses_products(self) -> bool:
         pays = self.backend.fuses_products and self.stored_bytes > speeds.IN_CACHE
         return self.kind == "dense" and (not self.is_ready or (pays and self.has_free_tiles))
 
@@ -207,7 +211,7 @@ class Operator:
 
     def sharing_cores(self, width: int) -> contextlib.AbstractContextManager[None]:
         """Return the context for a run of products that threads of ours may share out."""
-        ours = self.kind == "sparse" or self._fuses_products
+        ours = self.kind == "sparse" or self.fuses_products
         shared = ours and self.speed.threads(self.backend, width) > 1
         return cores_taken() if shared else contextlib.nullcontext()
 

@@ -90,6 +90,23 @@ class Centered(Operator):
             Z += backend.cast(self._units, self.dtype) @ backend.cross(self._block, Y)
         return Z
 
+    @property
+    def fuses_products(self) -> bool:
+        return self.base.fuses_products
+
+    def gram_times(self, X: Array) -> Array:
+        if not self.fuses_products:
+            return super().gram_times(X)
+        backend = self.backend
+        weighted, shift = backend.by_rows(X * self._weights), self._offsets @ X
+
+        def there_and_back(rows: Array) -> Array:
+            Y = backend.matmul(rows, weighted) - shift
+            return backend.xp.concat([backend.cross(rows, Y), self._ones[:, : Y.shape[0]] @ Y])
+
+        total = self.base.over_cached_rows(there_and_back, X.shape[-1])
+        return total[:-1, :] * self._weights - adjoint(self._offsets) * total[-1:, :]
+
     def tiles(
         self, axis: int | None = None, size: int = LARGE_TILE, share: Share = WHOLE
     ) -> Iterator[Tile]:

@@ -8,6 +8,7 @@ import pytest
 import torch
 from sklearn.datasets import load_digits
 from torch import nn
+from torch.nn.utils import prune
 from torch.testing import assert_close
 
 from rla.nn import LowRankLinear, compress, load_compressed, low_rank_linear
@@ -240,3 +241,49 @@ def test_a_scripted_parent_reads_the_weight_of_a_pair():
     layer = nn.TransformerEncoderLayer(16, 2, 32, batch_first=True).eval()
     small, x = compress(layer, 0.5, rng=0), torch.randn(2, 5, 16)
     torch.testing.assert_close(torch.jit.script(small)(x), small(x))
+
+
+@pytest.mark.filterwarnings("ignore:.*weight_norm")
+@pytest.mark.parametrize("calibrate", [False, True])
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda layer: prune.l1_unstructured(layer, "weight", 0.3),
+        nn.utils.weight_norm,
+        nn.utils.spectral_norm,
+    ],
+    ids=["prune", "weight_norm", "spectral_norm"],
+)
+def test_a_weight_that_a_hook_computes_is_fresh_after_loading(change, calibrate):
+    trained, loaded = (nn.Sequential(change(nn.Linear(32, 32))).eval() for _ in range(2))
+    loaded.load_state_dict(trained.state_dict())
+    x = torch.eye(32)  # On these inputs the best pair is the weight's own truncation.
+    small = compress(loaded, 0.5, batches=[x] if calibrate else None, rng=0)
+    U, S, Vh = torch.linalg.svd((trained(x) - trained[0].bias).T.detach().double())
+    assert_close(small[0].weight.double(), U[:, :8] * S[:8] @ Vh[:8], atol=5e-3, rtol=0)
+    assert all(parameter.requires_grad for parameter in small.parameters())
+
+
+def test_layers_with_a_hook_or_a_forward_of_their_own_are_left_alone():
+    model = nn.Sequential(*(nn.Linear(16, 16) for _ in range(3)))
+    model[0].register_forward_hook(lambda layer, x, y: 10 * y)
+    model[1].forward = torch.relu
+    assert list(map(type, compress(model, 0.5, rng=0))) == [nn.Linear, nn.Linear, LowRankLinear]
+
+
+def test_a_model_compressed_in_inference_mode_can_be_trained():
+    model = nn.Sequential(nn.Linear(16, 16), nn.LayerNorm(16))
+    with torch.inference_mode():
+        small = compress(model, 0.5, batches=[torch.randn(20, 16)], rng=0)
+    small(torch.randn(3, 16)).sum().backward()
+    assert all(parameter.grad is not None for parameter in small.parameters())
+    with pytest.raises(ValueError, match="compressed already"):
+        compress(small, 0.5)
+
+
+def test_a_shared_pair_loads_as_one():
+    layer = nn.Linear(16, 16)
+    pair = low_rank_linear(layer, 4, rng=0)
+    loaded = load_compressed(nn.Sequential(layer, layer), nn.Sequential(pair, pair).state_dict())
+    assert loaded[0] is loaded[1]
+    assert_close(loaded[1].weight, pair.weight)

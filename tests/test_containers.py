@@ -11,8 +11,10 @@ import netCDF4
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 import scipy.sparse
+import sparse
 import xarray as xr
 from numpy.testing import assert_allclose
 
@@ -233,3 +235,38 @@ def test_a_centre_and_scale_from_xarray_are_matched_by_coordinate(as_row):
     pca = rla.rpca(field, 2, center=given[0], scale=given[1], rng=0)
     expected = np.linalg.svdvals((field.values - center.values) / scale.values)[:2]
     np.testing.assert_allclose(pca.sdev * 29**0.5, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("index", [None, "id"])
+def test_an_index_that_pandas_stored_in_arrow_is_no_feature(index):
+    values = np.random.default_rng(0).standard_normal((30, 3))
+    frame = pd.DataFrame(values, pd.Index(np.arange(30) ** 2, name=index), list("abc"))
+    pca = rla.rpca(pa.Table.from_pandas(frame))
+    assert pca.feature_names == tuple("abc")
+    assert_allclose(pca.eigvals, np.linalg.eigvalsh(np.corrcoef(values.T))[::-1])
+
+
+def test_a_repeated_name_does_not_stop_the_others_being_matched():
+    frame = pd.DataFrame(np.random.default_rng(0).standard_normal((30, 4)), columns=list("aabc"))
+    pca = rla.rpca(frame)
+    assert_allclose(pca.transform(frame.iloc[:, [3, 0, 2, 1]]), pca.x, atol=1e-12)
+    with pytest.raises(ValueError, match="lacks the columns 'a'"):
+        pca.transform(frame.set_axis(list("axbc"), axis=1))
+
+
+def test_a_sparse_array_inside_xarray_stays_sparse():
+    A = np.diag([3.0, 1, 2])
+    assert_allclose(rla.rsvd(xr.DataArray(sparse.COO(A)), 2, rng=0).S, [3, 2])
+
+
+def test_what_holds_several_matrices_is_told_how_to_pick_one(tmp_path):
+    np.savez(tmp_path / "a.npz", inside=np.eye(3))
+    with netCDF4.Dataset(tmp_path / "a.nc", "w") as file, np.load(tmp_path / "a.npz") as archive:
+        file.createVariable("inside", "f4")
+        for holder in (file, archive):
+            with pytest.raises(TypeError, match=r"A\[key\]: 'inside'"):
+                rla.rpca(holder, 2)
+    with pytest.raises(TypeError, match=r"pandas.DataFrame\(A\)"):
+        rla.rpca(np.zeros(5, [("a", float), ("b", float)]), 1)
+    with pytest.raises(ValueError, match=r"stack\(feature=\('y', 'x'\)\)"):
+        rla.rpca(xr.DataArray(np.ones((2, 3, 4)), dims=("y", "x", "time")), 1)

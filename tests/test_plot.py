@@ -420,3 +420,8 @@ def test_missing_matplotlib_names_the_install_command():
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert "ImportError: rla.plot needs matplotlib" in run.stderr
     assert "pip install matplotlib" in run.stderr
+
+
+def test_labels_passed_as_a_colour_are_pointed_to_groups(pca):
+    with pytest.raises(ValueError, match="groups="):
+        individuals(pca, color=pd.Series(GROUPS).astype(str).astype("category"))

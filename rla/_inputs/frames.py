@@ -30,6 +30,9 @@ def read(data: Any, request: Request) -> Unpacked | None:
         names, data = tuple(data.columns), data.copy(deep=False)
         data.columns = range(len(names))
     elif is_loaded_type(data, "pyarrow", "Table"):
+        # pandas stores an index as columns, and says which.
+        index = (data.schema.pandas_metadata or {}).get("index_columns", [])
+        data = data.drop_columns([name for name in data.column_names if name in index])
         names = tuple(data.column_names)
         data = data.rename_columns([str(place) for place in range(len(names))])
     else:

@@ -29,9 +29,11 @@ def read(data: Any, request: Request) -> Unpacked | None:
     if data.ndim > 2:
         if request.batches:
             return Unpacked(data.to_numpy() if data.chunks else data.data, None)
+        rows = "time" if "time" in data.dims else data.dims[0]
+        others = tuple(dimension for dimension in data.dims if dimension != rows)
         raise ValueError(
             f"{name} must be a 2-D matrix, but has the dimensions {data.dims}. For a row for "
-            f"each {data.dims[0]}, pass {name}.stack(feature={data.dims[1:]})."
+            f"each {rows}, pass {name}.stack(feature={others})."
         )
     first, last = (data.indexes.get(dimension) for dimension in data.dims)
     if request.columns and _holds(first, request.columns) and not _holds(last, request.columns):
@@ -45,7 +47,8 @@ def _holds(index: Any, names: Any) -> bool:
 
 def _inside(data: Any) -> Any:
     """Return the array inside, without loading one that is still in its file."""
-    if data.chunks or data.variable._in_memory:
+    is_array = hasattr(data.variable._data, "__array_function__")  # Sparse, or on a device.
+    if data.chunks or data.variable._in_memory or is_array:
         return data.data
     chunks = data.encoding.get("preferred_chunks", {})
     return Sliced(

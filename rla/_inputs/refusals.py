@@ -35,11 +35,9 @@ def unknown(data: Any, name: str) -> TypeError:
         path = os.fsdecode(data)
         suffix = Path(path.lower().removesuffix(".gz")).suffix
         opener = next((line for suffixes, line in _OPENERS.items() if suffix in suffixes), None)
-        how = (
-            f"Pass {opener.format(repr(path))}."
-            if opener
-            else "Open the file, and pass its matrix."
-        )
+        how = f"Pass {opener.format(repr(path))}." if opener else "Open the file first."
+        if suffix == ".npz":
+            how = f"If it holds dense arrays, use np.load. If it is sparse: {how}"
         return TypeError(f"{name} is a path or other text, and rla opens no files. {how}")
     return TypeError(
         f"{name} must be a matrix of numbers, but got a {type_name(data)}. rla takes dense and "
@@ -50,6 +48,8 @@ def unknown(data: Any, name: str) -> TypeError:
 
 def check_shape(shape: tuple[int, ...], given: Any, name: str, batches: bool) -> None:
     problem = f"{name} must be a 2-D matrix, but has shape {shape}."
+    if getattr(getattr(given, "dtype", None), "names", None):
+        raise TypeError(f"{name} holds records. Pass pandas.DataFrame({name}).")
     if len(shape) < 2:
         row, column = (f"{name}.reshape({sides})" for sides in ("1, -1", "-1, 1"))
         if hasattr(given, "to_frame"):

@@ -1,5 +1,6 @@
 """What a reader of containers is asked for, and what it gives back."""
 
+import collections
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -26,18 +27,25 @@ class Request(NamedTuple):
     one_row: bool = False
 
     def positions_among(self, names: Sequence[Hashable]) -> list[int] | None:
-        """Return where the wanted columns are, or None to take the columns as they come."""
+        """Return where the wanted columns are, or None to take the columns as they come.
+
+        Columns that share a name keep their order.
+        """
         wanted = self.columns
-        if wanted is None or wanted == tuple(names) or len(set(wanted)) < len(wanted):
+        if wanted is None or wanted == tuple(names):
             return None
-        position = {name: place for place, name in enumerate(names)}
-        if absent := [name for name in wanted if name not in position]:
+        places = collections.defaultdict(list)
+        for place, name in enumerate(names):
+            places[name].append(place)
+        counts = collections.Counter(wanted)
+        if absent := [name for name, count in counts.items() if len(places[name]) < count]:
             raise ValueError(
-                f"{self.name} lacks the columns {listed(absent)}, which the fit used. Add them."
+                f"{self.name} lacks the columns {listed(absent)}, which the fit used. Add them, or "
+                "name the columns as they were then."
             )
-        repeated = {name for place, name in enumerate(names) if position[name] != place}
-        if ambiguous := [name for name in wanted if name in repeated]:
+        if ambiguous := [name for name, count in counts.items() if len(places[name]) > count]:
             raise ValueError(
-                f"{self.name} has the columns {listed(ambiguous)} more than once. Keep one of each."
+                f"{self.name} has the columns {listed(ambiguous)} more than once. Keep as many of "
+                "each as the fit had."
             )
-        return [position[name] for name in wanted]
+        return [places[name].pop(0) for name in wanted]

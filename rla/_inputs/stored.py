@@ -16,6 +16,10 @@ _BUFFERS = ("data", "indices", "indptr")
 
 def read(data: Any, request: Request) -> Unpacked | None:
     """Read a group of HDF5 or Zarr, or AnnData's wrapper of one."""
+    if is_loaded_type(data, "netCDF4", "Dataset"):
+        raise _no_matrix(request.name, "a netCDF file", data.variables)
+    if isinstance(data, np.lib.npyio.NpzFile):
+        raise _no_matrix(request.name, "an archive of arrays", data)
     if hasattr(type(data), "to_memory") and hasattr(type(data), "group"):
         data = data.group
     if not (is_loaded_type(data, "h5py", "Group") or is_loaded_type(data, "zarr", "Group")):
@@ -25,10 +29,7 @@ def read(data: Any, request: Request) -> Unpacked | None:
     if shape is None and "shape" in data:  # As 10x Genomics and SciPy store it.
         shape = data["shape"][:]
     if shape is None or not all(buffer in data for buffer in _BUFFERS):
-        raise TypeError(
-            f"{request.name} is a group, and not a sparse matrix. Pass one of its members, as "
-            f"{request.name}[key]: {listed(list(data.keys()))}."
-        )
+        raise _no_matrix(request.name, "a group, and not a sparse matrix", data)
     (m, n), lines = map(int, shape), data["indptr"].shape[0] - 1
     layout = str(attributes.get("encoding-type", attributes.get("h5sparse_format", "")))
     if "csr" not in layout and "csc" not in layout and m == n:
@@ -40,6 +41,11 @@ def read(data: Any, request: Request) -> Unpacked | None:
     return Unpacked(
         SparseFile(data["data"], data["indices"], data["indptr"][:], (m, n), axis), None
     )
+
+
+def _no_matrix(name: str, what: str, members: Any) -> TypeError:
+    keys = listed(list(members.keys()))
+    return TypeError(f"{name} is {what}. Pass one of its members, as {name}[key]: {keys}.")
 
 
 def can_be_sliced(data: Any) -> bool:

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from rla._support.common import type_name
 from rla.backends import backend_of
+from rla.nn._hooks import up_to_date
 
 # Rows that are converted to double precision at a time.
 _ROWS_AT_ONCE = 4096
@@ -20,6 +21,7 @@ class Calibration:
     """The Gram matrix of a layer's inputs, or of its outputs if those are the shorter."""
 
     def __init__(self, layer: nn.Linear) -> None:
+        layer = up_to_date(layer)
         self._layer, self._weight, self.n_rows = layer, layer.weight.detach(), 0
         self._backend = backend_of(self._weight)
         self._dtype = self._backend.double(self._weight.dtype)
@@ -102,7 +104,7 @@ def _run(model: nn.Module, batch: Any) -> None:
     elif isinstance(batch, tuple | list):
         try:
             model(*batch)
-        except TypeError as error:
+        except Exception as error:
             error.add_note(
                 "A tuple holds the model's arguments. Drop labels: (x for x, y in loader)."
             )

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
 from rla._engine.sketches import check_rng
@@ -15,6 +16,7 @@ from rla._support.common import listed, type_name, warn
 from rla._support.progress import iteration_meter
 from rla.backends import is_native_generator
 from rla.nn._calibration import calibrated
+from rla.nn._hooks import is_only_linear
 from rla.nn._linear import LowRankLinear, check_layer, fitted_pair, pair_like
 
 
@@ -32,8 +34,8 @@ def compress(
     Parameters
     ----------
     model : torch.nn.Module
-        It is not changed. Layers with tied weights, with a `forward` of their own, or too
-        small to gain are copied as they are.
+        It is not changed. Layers with tied weights, with a `forward` or hooks of their own, or
+        too small to gain are copied as they are.
     keep : float
         The share of each layer's weights to keep, between 0 and 1. The rank is at least 1.
     batches : iterable, optional
@@ -78,7 +80,8 @@ def compress(
             pairs[id(layer)] = fitted_pair(layer, rank, None, calibration, q="auto", rng=rng)
             report(rank=rank)
     # The copy takes each pair for its layer's copy, so the large weights are never duplicated.
-    return copy.deepcopy(model, pairs)
+    with torch.inference_mode(False):
+        return copy.deepcopy(model, pairs)
 
 
 def load_compressed(model: nn.Module, state_dict: Mapping[str, Any]) -> nn.Module:
@@ -105,14 +108,15 @@ def load_compressed(model: nn.Module, state_dict: Mapping[str, Any]) -> nn.Modul
     8
     """
     _check_model(model)
-    swapped = {}
+    swapped: dict[str, nn.Module] = {}
+    pairs: dict[nn.Module, nn.Module] = {}  # A shared layer gives a shared pair.
     try:
-        for name, layer in list(model.named_modules()):
+        for name, layer in list(model.named_modules(remove_duplicate=False)):
             first = state_dict.get(f"{name}.0.weight".lstrip("."))
             if isinstance(layer, nn.Linear) and isinstance(first, Tensor):
                 (m, n), rank, zeros = layer.weight.shape, len(first), layer.weight.new_zeros
-                model = _replaced(model, name, pair_like(layer, zeros(rank, n), zeros(m, rank)))
-                swapped[name] = layer
+                pair = pairs.setdefault(layer, pair_like(layer, zeros(rank, n), zeros(m, rank)))
+                model, swapped[name] = _replaced(model, name, pair), layer
         model.load_state_dict(state_dict)
     except RuntimeError:
         for name, layer in swapped.items():
@@ -140,6 +144,8 @@ def _chosen(model: nn.Module, include: str | Iterable[str] | None) -> dict[str, 
     linear = {
         name: m for name, m in model.named_modules() if isinstance(m, nn.Linear) and m not in halves
     }
+    if halves and not linear:
+        raise ValueError("Every linear layer is compressed already. Pass the original.")
     patterns = (
         ["*"] if include is None else [include] if isinstance(include, str) else list(include)
     )
@@ -156,11 +162,12 @@ def _chosen(model: nn.Module, include: str | Iterable[str] | None) -> dict[str, 
             continue
         check_layer(layer, f"The layer {name!r}")
         (m, n), tied = layer.weight.shape, any(uses[id(p)] > 1 for p in layer.parameters())
-        if not tied and m + n < m * n and type(layer).forward is nn.Linear.forward:
+        if not tied and m + n < m * n and is_only_linear(layer):
             chosen[name] = layer
     if not chosen:
         warn(
-            "Each matching layer is tied, tiny or has its own forward, so none is compressed.",
+            "Each matching layer is tied, tiny or has its own forward or hooks, so none is "
+            "compressed.",
             UserWarning,
         )
     return chosen

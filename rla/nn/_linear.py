@@ -13,6 +13,7 @@ from rla._support import checks
 from rla._support.common import type_name, warn
 from rla.backends import scope_of
 from rla.nn._calibration import Calibration
+from rla.nn._hooks import up_to_date
 
 # Where the inputs leave directions open, the weight itself decides, with this much say.
 _SAY_OF_THE_WEIGHT = 1e-3
@@ -129,6 +130,7 @@ def check_layer(layer: Any, name: str) -> None:
 def fitted_pair(
     layer: nn.Linear, k: Any, tol: Any, calibration: Calibration | None, **options: Any
 ) -> LowRankLinear:
+    layer = up_to_date(layer)
     W = layer.weight.detach()
     if calibration is None:
         U, S, Vh = rsvd(W, k, tol=tol, **options)

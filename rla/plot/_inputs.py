@@ -6,6 +6,7 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.colors import is_color_like
 
 from rla._decompositions.discriminant import LDAResult
 from rla._decompositions.pca_result import PCAResult
@@ -139,9 +140,16 @@ def checked_colors(groups: Any, n_rows: int, style: dict[str, Any]) -> Groups | 
     """Return the groups, or put a number for each row into `style` as its ``c``."""
     for key in ("color", "c"):
         values = _on_host_as_given(style.get(key))
-        if values.shape == (n_rows,) and (numbers := _as_numbers(values)) is not None:
+        if values.shape != (n_rows,):
+            continue
+        if (numbers := _as_numbers(values)) is not None:
             del style[key]
             style["c"] = numbers
+        elif not all(map(is_color_like, values)):
+            raise ValueError(
+                f"{key} must hold numbers or colours. Pass labels as groups=, and turn dates into "
+                "numbers."
+            )
     if groups is None:
         return None
     if "c" in style or "color" in style:

@@ -13,7 +13,8 @@ from rla._support.common import Array
 
 def as_columns(Y: Any, name: str) -> tuple[Any, bool]:
     """Return a vector as a matrix of one column, and whether it was a vector."""
-    if isinstance(Y, list | tuple | range):
+    is_arrow_column = hasattr(Y, "null_count") and hasattr(Y, "type")
+    if isinstance(Y, list | tuple | range) or is_arrow_column:
         Y = as_numpy(Y, name)
     if len(getattr(Y, "shape", (0, 0))) != 1:
         return Y, False

@@ -87,9 +87,8 @@ class ShrunkCovariance:
         #: The entries could be squared as they were.
         self.is_in_range = known is not None
         if self.is_direct:
-            self._spectrum(
-                known.matrix if known else None, groups, max(A.stored_eps, backend.eps(A.dtype))
-            )
+            stored_eps = max(A.stored_eps, backend.eps(A.dtype))
+            self._spectrum(known.matrix if known else None, groups, stored_eps, scaled)
         if isinstance(shrinkage, str):
             shrinkage = _oracle_approximating(trace, self._squared_norm(settings), self.divisor, n)
         self.shrinkage, self._ridge = shrinkage, shrinkage * (trace or 1.0) / n
@@ -97,7 +96,7 @@ class ShrunkCovariance:
         if not self.is_direct and shrinkage < 1:
             self._solver = RidgeSolver(self._within, self._ridge / (1 - shrinkage), settings)
 
-    def _spectrum(self, G: Array | None, groups: Array, stored_eps: float) -> None:
+    def _spectrum(self, G: Array | None, groups: Array, stored_eps: float, scaled: bool) -> None:
         """Find the singular values and right vectors that are more than rounding."""
         backend, xp, m = self.X.backend, self.X.backend.xp, self.X.shape[0]
         if self._is_primal:
@@ -109,7 +108,9 @@ class ShrunkCovariance:
             for _ in range(0 if groups is None else 2):
                 G = adjoint(G - groups @ cross(groups, G))
             S, V = _refined_pairs(self._within.H, G)
-            real = math.sqrt(m) * max(stored_eps, backend.eps(S.dtype) ** 0.5) * S[0] < S
+            noise = math.sqrt(m) * max(stored_eps, backend.eps(S.dtype) ** 0.5) * S[0]
+            # Unscaled, one column's rounding could hide all others, and shrinkage mutes it anyway.
+            real = noise + (_norm_of_roundings(self.columns, m, stored_eps) if scaled else 0) < S
         kept = xp.nonzero(real)[0]
         self._S, V = xp.take(S, kept), backend.take(V, kept, 1)
         self._V: Operator = (
@@ -190,6 +191,16 @@ def _refined_pairs(X: Operator, G: Array) -> tuple[Array, Array]:
     images = X @ V[:, count:]
     small, turn = gram_eigenpairs(backend_of(images).gram(images, X.dtype))
     return xp.concat([S[:count], small]), side_by_side(V[:, :count], V[:, count:] @ turn)
+
+
+def _norm_of_roundings(columns: Standardization, m: int, stored_eps: float) -> Array:
+    """Return about the 2-norm of what rounding adds to m standardized rows far from zero."""
+    backend = backend_of(columns.spread)
+    xp, eps = backend.xp, backend.eps(columns.spread.dtype)
+    halves = xp.where(columns.spread > 0, xp.abs(columns.center) / columns.scale / 2, 0.0)
+    # The entries' errors are independent, but the centre's is the same in every row.
+    of_a_row = norm(halves[:, None])
+    return stored_eps * (of_a_row + math.sqrt(m) * xp.max(halves)) + eps * math.sqrt(m) * of_a_row
 
 
 def _oracle_approximating(trace: float, squared_norm: float, m: int, n: int) -> float:

@@ -147,9 +147,10 @@ class Operator:
     def scatter(self, dtype: DType) -> Scatter:
         """Return the moments, and the centred Gram matrix in `dtype` or finer, from one pass."""
         parts: dict[int, tuple[Array, Moments]] = {}
+        finer = max(self.dtype, dtype, key=self.backend.itemsize)
 
         def centered(tile: Tile) -> Array:
-            origin, rest = shifted(tile.block)
+            origin, rest = shifted(self.backend.cast(tile.block, finer))
             parts[tile.rows.start] = origin, Moments.about(origin, rest)
             return rest
 

@@ -287,3 +287,19 @@ def test_a_shared_pair_loads_as_one():
     loaded = load_compressed(nn.Sequential(layer, layer), nn.Sequential(pair, pair).state_dict())
     assert loaded[0] is loaded[1]
     assert_close(loaded[1].weight, pair.weight)
+
+
+@pytest.mark.filterwarnings("ignore:.*weight_norm")
+def test_a_weight_normed_layer_that_is_left_alone_is_copied():
+    model = nn.Sequential(nn.Linear(16, 16), nn.utils.weight_norm(nn.Linear(16, 16)))
+    small, x = compress(model, 0.5, include="0", rng=0), torch.randn(5, 16)
+    assert small[1].weight.data_ptr() != model[1].weight.data_ptr()
+    assert_close(small[1](x), model[1](x))
+
+
+@pytest.mark.parametrize("size", [1e-25, 1e20])
+def test_the_size_of_the_inputs_does_not_matter(size):
+    layer = nn.Linear(40, 40)
+    x = torch.tensor(with_spectrum(200, 40, 0.5 ** np.arange(40), np.float32))
+    found, expected = (low_rank_linear(layer, 3, inputs=x * c, rng=0).weight for c in (size, 1))
+    assert_close(found, expected, atol=1e-4, rtol=0)

@@ -16,7 +16,7 @@ from rla._support.common import listed, type_name, warn
 from rla._support.progress import iteration_meter
 from rla.backends import is_native_generator
 from rla.nn._calibration import calibrated
-from rla.nn._hooks import is_only_linear
+from rla.nn._hooks import computed_copies, is_only_linear
 from rla.nn._linear import LowRankLinear, check_layer, fitted_pair, pair_like
 
 
@@ -81,7 +81,7 @@ def compress(
             report(rank=rank)
     # The copy takes each pair for its layer's copy, so the large weights are never duplicated.
     with torch.inference_mode(False):
-        return copy.deepcopy(model, pairs)
+        return copy.deepcopy(model, pairs | computed_copies(model, skip=layers.values()))
 
 
 def load_compressed(model: nn.Module, state_dict: Mapping[str, Any]) -> nn.Module:

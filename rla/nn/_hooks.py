@@ -1,9 +1,10 @@
 """Linear layers that hooks have changed."""
 
 import copy
+from collections.abc import Iterable
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from torch.nn.utils.prune import BasePruningMethod
 from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.nn.utils.weight_norm import WeightNorm
@@ -30,3 +31,13 @@ def is_only_linear(layer: nn.Linear) -> bool:
     own_forward = type(layer).forward is not nn.Linear.forward or "forward" in vars(layer)
     hooks = [*layer._forward_pre_hooks.values(), *layer._forward_hooks.values()]
     return not own_forward and all(isinstance(hook, _REWEIGHTING) for hook in hooks)
+
+
+def computed_copies(model: nn.Module, skip: Iterable[nn.Module]) -> dict[int, Tensor]:
+    """Return by id a copy of each weight that a hook computed, which `deepcopy` would refuse."""
+    return {
+        id(value): value.detach().clone()
+        for module in set(model.modules()) - set(skip)
+        for value in vars(module).values()
+        if isinstance(value, Tensor) and not value.is_leaf
+    }

@@ -138,7 +138,9 @@ def fitted_pair(
     else:
         with scope_of(W):
             W = W.to(torch.promote_types(W.dtype, torch.float32))
-            outputs = calibration.outputs().to(W.dtype)
+            outputs = calibration.outputs()
+            # Only their directions matter, and their squares must fit the weight's precision.
+            outputs = (outputs / (outputs.abs().max() or 1)).to(W.dtype)
             say = _SAY_OF_THE_WEIGHT * (tol if isinstance(tol, float) else 1)
             say *= float(outputs.norm() / W.norm()) if outputs.any() else 1
             k = None if k is None else checks.rank(k, (len(W), W.shape[1]))

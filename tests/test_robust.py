@@ -187,3 +187,11 @@ def test_scaling_keeps_a_column_of_years_in_the_low_rank_part():
     split = rla.rrpca(X, scale=True, rng=0)
     assert set(split.L[:, -1].round()) <= {2007, 2008, 2009}
     assert split.rank == np.linalg.matrix_rank(split.L)
+
+
+@pytest.mark.parametrize("sentinel", [999999, -1e30])
+def test_a_sentinel_is_not_the_spread_of_a_column_of_zeros(sentinel):
+    rng, L = np.random.default_rng(0), np.zeros((100, 40))
+    L[:30, :20] = np.outer(rng.random(30) + 1, rng.random(20) + 1)
+    split = rla.rrpca(np.where(rng.random(L.shape) < 0.02, sentinel, L), scale=True, rng=0)
+    assert relative(split.L, L) < 1e-3

@@ -15,6 +15,8 @@ _ROWS_FOR_SPREADS = 2048
 # of them are wild. That is some 25 deviations of normal data.
 _DECILE, _LIMIT = 0.1, 200
 _DEVIATIONS_PER_MAD = 1.4826
+# A column that leaves its median in under this share of the rows may do so only by outliers.
+_SELDOM = 0.2
 # The norm lies in a few columns if this share of them holds that share of its square.
 _FEW, _NEARLY_ALL = 0.2, 0.95
 
@@ -53,6 +55,8 @@ def medians_and_spreads(A: Masked) -> tuple[np.ndarray, np.ndarray]:
         if (flat := ~(spreads > 0)).any():
             apart = np.where(distances[:, flat] > 0, distances[:, flat], np.nan)
             spreads[flat] = np.nanquantile(apart, _DECILE, axis=0, method="lower")
+            seldom = np.mean(distances > 0, axis=0) < _SELDOM
+            spreads[seldom] = np.minimum(spreads[seldom], limit_for(distances))
     spreads = np.where(spreads > 0, spreads, np.abs(middle))
     middle = np.nan_to_num(middle if np.iscomplexobj(rows) else middle.real)
     return middle, np.where(spreads > 0, spreads, 1.0)

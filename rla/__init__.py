@@ -7,19 +7,19 @@ scikit-learn and PyTorch.
 import importlib as _importlib
 import typing as _typing
 
-from rla._decompositions.canonical import CCAResult, rcca
-from rla._decompositions.completion import complete
-from rla._decompositions.discriminant import LDAResult, rlda
-from rla._decompositions.eigh import EighResult, reigh
+from rla._decompositions.completion.completion import complete
 from rla._decompositions.error import estimate_error
-from rla._decompositions.interpolative import CURResult, IDResult, rcur, rid
-from rla._decompositions.pca import rpca
-from rla._decompositions.pca_result import PCAResult
-from rla._decompositions.regression import PCRResult, rpcr
-from rla._decompositions.robust import RobustPCAResult, rrpca
-from rla._decompositions.streaming import StreamingSVD
-from rla._decompositions.summary import PCASummary
-from rla._decompositions.svd import QBResult, SVDResult, rqb, rsvd
+from rla._decompositions.pca.pca import rpca
+from rla._decompositions.pca.result import PCAResult
+from rla._decompositions.pca.summary import PCASummary
+from rla._decompositions.robust.robust import RobustPCAResult, rrpca
+from rla._decompositions.supervised.canonical import CCAResult, rcca
+from rla._decompositions.supervised.discriminant import LDAResult, rlda
+from rla._decompositions.supervised.regression import PCRResult, rpcr
+from rla._decompositions.svd.eigh import EighResult, reigh
+from rla._decompositions.svd.interpolative import CURResult, IDResult, rcur, rid
+from rla._decompositions.svd.streaming import StreamingSVD
+from rla._decompositions.svd.svd import QBResult, SVDResult, rqb, rsvd
 from rla._support.common import ConvergenceWarning
 
 if _typing.TYPE_CHECKING:

@@ -3,11 +3,11 @@
 import math
 from typing import Any, Literal
 
-from rla._decompositions.eigh import EighResult
-from rla._decompositions.interpolative import CURResult, IDResult
-from rla._decompositions.pca_result import PCAResult
-from rla._decompositions.robust import RobustPCAResult
-from rla._decompositions.svd import QBResult, SVDResult
+from rla._decompositions.pca.result import PCAResult
+from rla._decompositions.robust.robust import RobustPCAResult
+from rla._decompositions.svd.eigh import EighResult
+from rla._decompositions.svd.interpolative import CURResult, IDResult
+from rla._decompositions.svd.svd import QBResult, SVDResult
 from rla._engine.bidiagonal import Bidiagonal
 from rla._engine.sketches import Random
 from rla._inputs.opening import on_device_of, opened

@@ -6,7 +6,7 @@ from typing import Any, Self
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, MultiOutputMixin, TransformerMixin
 from sklearn.utils.validation import check_array, check_is_fitted
 
-from rla._decompositions.canonical import rcca
+from rla._decompositions.supervised.canonical import rcca
 from rla._support import checks
 from rla.estimators import _parameters
 from rla.estimators._base import Estimator, keeping_the_earlier_fit

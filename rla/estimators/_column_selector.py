@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from rla._decompositions.interpolative import rid
+from rla._decompositions.svd.interpolative import rid
 from rla._support import checks
 from rla.estimators import _parameters
 from rla.estimators._base import Estimator, keeping_the_earlier_fit

@@ -7,7 +7,7 @@ from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import assert_all_finite
 from sklearn.utils.validation import check_is_fitted
 
-from rla._decompositions.pca import rpca
+from rla._decompositions.pca.pca import rpca
 from rla._support import checks
 from rla._support.common import Array
 from rla.backends import NUMPY

@@ -8,7 +8,7 @@ from sklearn.base import ClassifierMixin, ClassNamePrefixFeaturesOutMixin, Trans
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 
-from rla._decompositions.discriminant import rlda
+from rla._decompositions.supervised.discriminant import rlda
 from rla._support import checks
 from rla._support.common import Array
 from rla.estimators import _parameters

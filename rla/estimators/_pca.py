@@ -6,11 +6,11 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from rla._decompositions.pca_result import above_noise
-from rla._decompositions.principal_axes import Axes, principal_axes
-from rla._decompositions.small_pca import small_pca
-from rla._decompositions.standardization import Standardization
-from rla._decompositions.streaming import StreamingSVD
+from rla._decompositions.pca.axes import Axes, principal_axes
+from rla._decompositions.pca.result import above_noise
+from rla._decompositions.pca.small import small_pca
+from rla._decompositions.pca.standardization import Standardization
+from rla._decompositions.svd.streaming import StreamingSVD
 from rla._engine.leading import Left
 from rla._engine.share import Remainder
 from rla._inputs.opening import opened

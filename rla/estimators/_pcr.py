@@ -5,7 +5,7 @@ from typing import Any, Self
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from rla._decompositions.regression import rpcr
+from rla._decompositions.supervised.regression import rpcr
 from rla._support.common import Array
 from rla.estimators import _parameters
 from rla.estimators._base import Estimator, keeping_the_earlier_fit

@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils import assert_all_finite
 
-from rla._decompositions.robust import rrpca
+from rla._decompositions.robust.robust import rrpca
 from rla._inputs.opening import opened
 from rla._operators.tiles import LARGE_TILE
 from rla._support import checks

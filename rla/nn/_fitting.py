@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from rla._decompositions.pca import rpca
-from rla._decompositions.pca_result import above_noise
-from rla._decompositions.streaming import StreamingSVD
+from rla._decompositions.pca.pca import rpca
+from rla._decompositions.pca.result import above_noise
+from rla._decompositions.svd.streaming import StreamingSVD
 from rla._support.common import type_name
 
 

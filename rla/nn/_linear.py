@@ -8,7 +8,7 @@ from typing import Any, Literal, cast
 import torch
 from torch import Tensor, nn
 
-from rla._decompositions.svd import rsvd
+from rla._decompositions.svd.svd import rsvd
 from rla._support import checks
 from rla._support.common import type_name, warn
 from rla.backends import scope_of

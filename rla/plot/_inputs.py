@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.colors import is_color_like
 
-from rla._decompositions.discriminant import LDAResult
-from rla._decompositions.pca_result import PCAResult
+from rla._decompositions.pca.result import PCAResult
+from rla._decompositions.supervised.discriminant import LDAResult
 from rla._support import checks
 from rla._support.common import Array, is_missing, type_name
 from rla.backends import backend_of, is_loaded_type

@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Circle
 from matplotlib.ticker import MaxNLocator
 
-from rla._decompositions.pca_result import PCAResult
+from rla._decompositions.pca.result import PCAResult
 from rla._support import checks
 from rla._support.common import type_name
 from rla.plot import _inputs

@@ -1,0 +1,1 @@
+"""Low-rank fits to the observed entries of a matrix with gaps."""

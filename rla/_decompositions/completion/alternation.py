@@ -1,0 +1,96 @@
+"""Alternating ridge regressions on the observed entries, started from a randomized SVD."""
+
+import math
+from typing import NamedTuple
+
+from rla._decompositions.completion.row_fits import NormalMatrices
+from rla._engine.leading import leading_triplets
+from rla._engine.settings import Settings
+from rla._kernels.basics import combine, norm, or_one, side_by_side
+from rla._kernels.qr import qr
+from rla._kernels.svd import Triplets, thin_svd
+from rla._operators.base import Operator
+from rla._operators.held_out import less, observed_mean
+from rla._operators.observed import Observations, observations
+from rla._operators.tiles import spans
+
+# Each row is tied to its last value by this share of an average row's weight, which keeps
+# rows with fewer than k observations solvable and does not move the solution.
+_DAMPING = 1e-3
+#: The factor by which a penalty falls from one step of a path to the next.
+PENALTY_DECAY = 0.7
+# No change is asked to be smaller than this many roundings of the matrix.
+_ROUNDINGS = 64
+
+
+class Penalty(NamedTuple):
+    """The factors of the sum of the singular values, and of the sum of their logarithms."""
+
+    nuclear: float = 0.0
+    logarithmic: float = 0.0
+
+
+class Alternation:
+    """Fits of rank k to `count` observations."""
+
+    def __init__(
+        self, A: Operator, k: int, count: float, settings: Settings, held_out: bool = False
+    ) -> None:
+        """With `held_out`, A is centred already, and a sparse one has NaN for some entries."""
+        self._backend, self._k, self.share = A.backend, k, count / math.prod(A.shape)
+        self._normal = NormalMatrices(A.backend, k)
+        self._parts = [
+            [
+                (span, observations(A, span, axis, held_out))
+                for span in spans(A.shape[axis], self._normal.rows)
+            ]
+            for axis in (0, 1)
+        ]
+        # Gaps start at the mean. As zeros, they would make a large offset look like signal.
+        mean = 0.0 if held_out else observed_mean(A, count)
+        centered = observations(less(A, mean), slice(0, A.shape[0]), 0, held_out).values
+        U, S, V = leading_triplets(centered, k, settings)
+        #: The first singular value of the centred observations.
+        self.largest = float(S[0])
+        self.start = self.plus(Triplets(U, S / self.share, V), mean).first(k)
+
+    def plus(self, fit: Triplets, mean: complex) -> Triplets:
+        """Return the SVD of a fit with a number added to every entry."""
+        if not mean:
+            return fit
+        left, right = (self._backend.ones((x.shape[0], 1), x.dtype) for x in (fit.U, fit.V))
+        Q, R = qr(side_by_side(fit.V, right))
+        U, S, W = thin_svd(side_by_side(fit.U * fit.S, mean * left) @ self._backend.conj(R).mT)
+        return Triplets(U, S, combine(Q, W))
+
+    def variation(self, fit: Triplets, tol: float) -> float:
+        """Return the size that changes compare with, in which an offset has no part."""
+        size = norm(fit.S[:, None])
+        rounding = _ROUNDINGS * self._backend.eps(fit.S.dtype) / tol
+        return max(min(size, self.largest / self.share), rounding * size) or 1.0
+
+    def sweep(self, fit: Triplets, penalty: Penalty) -> tuple[Triplets, float]:
+        """Refit the rows and then the columns. Return the fit, and how far it moved."""
+        fit, first = self._refit(self._parts[0], fit, penalty)
+        by_columns = [(span, part.H) for span, part in self._parts[1]]
+        fit, second = self._refit(by_columns, fit.swapped(), penalty)
+        return fit.swapped(), first + second
+
+    def _refit(
+        self, parts: list[tuple[slice, Observations]], fit: Triplets, penalty: Penalty
+    ) -> tuple[Triplets, float]:
+        """Return the best fit with the same right vectors, and how far it moved."""
+        backend, xp, damping = self._backend, self._backend.xp, _DAMPING * self.share
+        old, V = fit.U * fit.S, fit.V
+        weights = penalty.nuclear + penalty.logarithmic / or_one(fit.S)
+        # The floor lets a component that has all but vanished come back.
+        ridge = weights / or_one(xp.maximum(fit.S, damping * weights)) + damping
+        ridge = xp.eye(self._k, dtype=V.dtype, device=backend.device) * ridge
+        solutions = []
+        for span, (values, pattern) in parts:
+            targets = values @ V + damping * old[span, :]
+            normal = self._normal(pattern, V) + ridge
+            solutions.append(backend.solve(normal, targets[..., None])[..., 0])
+        new = xp.concat(solutions)
+        U, S, W = thin_svd(new)
+        return Triplets(U, S, combine(V, W)), norm(new - old)

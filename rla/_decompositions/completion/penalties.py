@@ -1,0 +1,67 @@
+"""Choosing a penalty for matrix completion, on observed entries that are held out."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from rla._decompositions.completion.alternation import PENALTY_DECAY, Alternation, Penalty
+from rla._engine.settings import Settings
+from rla._kernels.svd import Triplets
+from rla._operators.base import Operator
+from rla._operators.held_out import FOLDS, Folds
+
+# Folds are held out in turn, up to half of them, until this many entries judge each penalty.
+_ENOUGH_HELD_OUT = 3000
+# A penalty gets so many iterations, and the path ends after so many that were worse than the best.
+_SWEEPS, _PATIENCE = 3, 2
+# With Gaussian factors and noise of deviation σ, the logarithmic penalty is σ² √(m n). The held-out
+# error overstates σ, so these shares of that are tried.
+_SHARES = (1, 1 / 2, 1 / 4)
+_EQUAL = 1.003
+
+
+def best_penalty(
+    A: Operator, k: int, count: float, settings: Settings, report: Callable[..., None]
+) -> tuple[Penalty, float]:
+    """Return the penalty that predicts the centred observations best, and its relative error."""
+    folds, kept = Folds(A, settings.random.on_host()), 1 - 1 / FOLDS
+    turns = range(min(math.ceil(FOLDS * _ENOUGH_HELD_OUT / count), FOLDS // 2))
+    fitters = [
+        Alternation(folds.without(t), k, kept * count, settings, held_out=True) for t in turns
+    ]
+    entries = [folds.entries(turn) for turn in turns]
+
+    def tried(fits: list[Triplets], penalty: Penalty, sweeps: int) -> tuple[float, list[Triplets]]:
+        for _ in range(sweeps):
+            fits = [
+                fitter.sweep(fit, penalty)[0] for fitter, fit in zip(fitters, fits, strict=True)
+            ]
+        error = _root_mean_square([e.error(fit) for e, fit in zip(entries, fits, strict=True)])
+        report(error=error)
+        return error, fits
+
+    nuclear, fits = fitters[0].largest, [fitter.start for fitter in fitters]
+    least, worse = A.backend.eps(A.dtype) ** 0.5 * nuclear, 0
+    best_error, best, starts = math.inf, Penalty(), fits
+    while worse < _PATIENCE and (nuclear > least or best_error == math.inf):
+        nuclear *= PENALTY_DECAY
+        error, fits = tried(fits, Penalty(nuclear), _SWEEPS)
+        if error < best_error:
+            best_error, best, starts = error, Penalty(nuclear), fits
+        # At first everything is shrunk to nearly nothing, and the errors are all alike.
+        worse = worse + 1 if error > best_error and nuclear < fitters[0].largest / 4 else 0
+
+    # The nuclear norm must shrink strong components in order to silence weak ones. This need not.
+    factor = best_error**2 * math.sqrt(math.prod(A.shape))
+    errors = [tried(starts, Penalty(0.0, share * factor), 3 * _SWEEPS)[0] for share in _SHARES]
+    if min(errors) < best_error:
+        # Of equals the largest, since the least lets weak components live on other data.
+        best_error = min(errors)
+        share = _SHARES[np.argmax(np.array(errors) <= _EQUAL * best_error)]
+        best = best._replace(logarithmic=share * factor)
+    return best, best_error / (_root_mean_square([e.size for e in entries]) or 1.0)
+
+
+def _root_mean_square(values: list[float]) -> float:
+    return math.hypot(*values) / math.sqrt(len(values))

@@ -1,0 +1,208 @@
+"""Randomized principal component analysis."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Hashable, Iterable, Set
+from typing import Any, Literal
+
+from rla._decompositions.pca.axes import Axes, principal_axes
+from rla._decompositions.pca.imputation import imputed_pca, shrinkage
+from rla._decompositions.pca.result import PCAResult, summarize
+from rla._decompositions.pca.standardization import Standardization, checked_vector
+from rla._decompositions.svd.svd import Method
+from rla._engine.leading import Left
+from rla._engine.settings import Settings
+from rla._inputs.gaps import has_gaps
+from rla._inputs.opening import opened
+from rla._inputs.weights import as_counts, checked_weights
+from rla._kernels.basics import canonical_signs
+from rla._kernels.svd import Triplets
+from rla._operators.base import Operator
+from rla._operators.moments import Moments
+from rla._support import checks
+from rla._support.common import Array
+
+
+def rpca(
+    A: Any,
+    k: int | float | None = None,
+    *,
+    center: bool | Array = True,
+    scale: bool | Array = True,
+    whiten: bool = False,
+    retx: bool = True,
+    p: int = 10,
+    q: int | Literal["auto"] = "auto",
+    method: Method = "auto",
+    rand: bool = True,
+    weights: Any = None,
+    missing: Literal["raise", "impute"] = "raise",
+    feature_names: Iterable[Hashable] | None = None,
+    init: Any = None,
+    rng: Any = None,
+    progress: bool = False,
+) -> PCAResult:
+    """Find the leading principal components, without making a centred copy of the data.
+
+    Parameters
+    ----------
+    A : matrix of shape (m, n)
+        One observation in each row: anything that `rsvd` takes, but no batch. Sparse data
+        stays sparse, and the column names of a frame, an AnnData or a DataArray are kept.
+    k : int, float or None, optional
+        The number of components; or, between 0 and 1, the share of the variance that as few
+        as possible must explain; or None for all of them.
+    center : bool or vector of length n, default True
+        Subtract the column means, or this vector.
+    scale : bool or vector of length n, default True
+        Divide by the columns' sample standard deviations, or by this positive vector.
+        A column that is constant, up to rounding, keeps scale 1.
+    whiten : bool, default False
+        Give the scores unit variance. Those of a component that is only rounding are zero.
+    retx : bool, default True
+        Keep the scores of A as ``x``.
+    q : int or "auto", default "auto"
+        "auto" iterates until every variance is right to 1e-3 and the directions have settled.
+        An integer is a budget of power iterations, for a faster approximation.
+    p, method, init, rng, progress
+        As in `rsvd`.
+    rand : bool, default True
+        If False, use a deterministic SVD, which needs sparse data in dense form.
+    weights : vector of length m, optional
+        A weight of at least 0 for each row. The mean and covariance are those of
+        ``numpy.cov(aweights=weights)``, so only their ratios matter.
+    missing : {"raise", "impute"}, default "raise"
+        "impute" fits the observed entries of data with NaN or masked ones, on a dense copy.
+        `transform` then takes rows with gaps, and `reconstruct` fills them. Rows and columns
+        with nothing observed are left out, with a warning. No gradient flows back through gaps.
+    feature_names : sequence of length n, optional
+        Names for the columns of input that has none.
+
+    Returns
+    -------
+    PCAResult
+        In the library, device and precision of A. Gradients flow back to a dense tensor.
+
+    Examples
+    --------
+    >>> import rla
+    >>> data = [[6, 4, 2], [6, 0, 0], [0, 4, 0], [0, 0, 2]]
+    >>> pca = rla.rpca(data, 2, scale=False)
+    >>> pca.eigvals.round(3)
+    array([12.   ,  5.333])
+    >>> pca.transform([[5, 1, 1]]).round(3)
+    array([[ 2., -1.]])
+    >>> rla.rpca(data, 0.6, scale=False).x.shape
+    (4, 1)
+    """
+    checks.flags(whiten=whiten, retx=retx, rand=rand)
+    checks.choice("missing", missing, ("raise", "impute"))
+    with opened(A, progress=progress, allow_missing=missing == "impute") as M:
+        k, M.column_names = _components(k, M.shape), _names(M, feature_names)
+        settings = Settings.checked(M, p, q, rng, method, init=init)
+        center, scale = checked_vector(M, center, "center"), checked_vector(M, scale, "scale")
+        weights = as_counts(M, checked_weights(M, weights))
+        search = settings if rand and k != min(M.shape) else None
+        if missing == "impute" and has_gaps(M):
+            pca = imputed_pca(M, k, center, scale, weights, settings, search is None, whiten)
+            return dataclasses.replace(pca, x=pca._scores_of(M)) if retx else pca
+
+        pca, axes = _fit(M, k, center, scale, weights, search, whiten, retx)
+        if missing == "impute":  # New rows may still have gaps.
+            pca = dataclasses.replace(pca, _shrinkage=shrinkage(axes, 1.0))
+        return pca
+
+
+def plain_pca(M: Operator, k: Any, scale: bool, weights: Array | None, rng: Any) -> PCAResult:
+    """Return the converged PCA of an opened matrix, with its scores."""
+    k, settings = _components(k, M.shape), Settings.checked(M, 10, "auto", rng)
+    search = None if k == min(M.shape) else settings
+    return _fit(M, k, True, scale, weights, search, whiten=False, retx=True)[0]
+
+
+def _fit(
+    M: Operator,
+    k: int | float,
+    center: bool | Array,
+    scale: bool | Array,
+    weights: Array | None,
+    search: Settings | None,
+    whiten: bool,
+    retx: bool,
+) -> tuple[PCAResult, Axes]:
+    tracked = M.tracked is not None
+    left: Left = "scores" if tracked or (retx and weights is None) else "none"
+    axes = principal_axes(M, k, center, scale, search, left, weights)
+    if tracked:
+        converged = search is None or search.until_converged
+        axes = _with_gradient(M, center, scale, weights, axes, converged)
+    _, columns, (U, S, V), n_rows = axes
+    rotation, phases = canonical_signs(V)
+    if not retx:
+        scores = None
+    elif tracked:
+        scores = M.backend.cast(columns.apply(M.tracked), M.dtype) @ rotation
+    else:
+        scores = U * (S * phases) if weights is None else columns.applied_to(M) @ rotation
+    pca = summarize(S, rotation, scores, columns, n_rows, whiten, M.column_names, M.stored_eps)
+    return pca, axes
+
+
+def _components(k: Any, shape: tuple[int, int]) -> int | float:
+    """Return the number of components, or the share of the variance."""
+    if shape[0] < 2:
+        raise ValueError(
+            f"PCA needs at least 2 rows to measure variance, but A has shape {shape}. "
+            "Put one observation in each row."
+        )
+    if k is None:
+        return min(shape)
+    if isinstance(k, numbers.Real) and not isinstance(k, numbers.Integral):
+        if not 0 < float(k) < 1:
+            raise ValueError(
+                f"k must be an integer from 1 to {min(shape)}, or a share of the variance between "
+                f"0 and 1, but got k={k!r}. Pass None for all components."
+            )
+        return float(k)
+    return checks.rank(k, shape)
+
+
+def _names(A: Operator, given: Any) -> tuple[Hashable, ...] | None:
+    if given is None:
+        return A.column_names
+    is_many = isinstance(given, Iterable) and not isinstance(given, str | Set)
+    names = tuple(getattr(given, "tolist", lambda: given)()) if is_many else ()
+    if len(names) != A.shape[1]:
+        got = f"{len(names)} names" if is_many else repr(given)
+        raise ValueError(
+            f"feature_names must list the {A.shape[1]} columns in order, but got {got}."
+        )
+    if A.column_names not in (None, names):
+        raise ValueError("A has other column names than feature_names. Rename them in A itself.")
+    return names
+
+
+def _with_gradient(
+    A: Operator,
+    center: bool | Array,
+    scale: bool | Array,
+    weights: Array | None,
+    axes: Axes,
+    converged: bool,
+) -> Axes:
+    """Restate the fit in operations on the input that its library can differentiate."""
+    backend, xp, m = A.backend, A.backend.xp, axes.n_rows
+    data = backend.cast(A.tracked, backend.double(A.dtype))
+    roots = 1 if weights is None else xp.sqrt(weights)[:, None]
+    shifted = data - data[:1, :]
+    offset = xp.sum(roots**2 * shifted, axis=0) / m
+    moments = Moments(
+        m, data[0, :] + offset, xp.linalg.vector_norm(roots * (shifted - offset), axis=0)
+    )
+    columns = Standardization.of(moments, center, scale, backend.eps(A.dtype))
+    spread = xp.linalg.vector_norm(roots * (data - columns.center), axis=0) / math.sqrt(m)
+    found = Triplets(
+        *backend.with_svd_gradient(roots * columns.apply(data), *axes.found, converged)
+    )
+    return Axes(axes.X, columns._replace(spread=spread), found, m)

@@ -1,0 +1,245 @@
+"""A fitted PCA: its figures, and the maps to and from its scores."""
+
+import dataclasses
+import math
+from collections.abc import Hashable
+from typing import Any
+
+from rla._decompositions.completion.row_fits import scores_with_gaps
+from rla._decompositions.linear_maps import require_width
+from rla._decompositions.pca.standardization import Standardization, is_constant
+from rla._decompositions.pca.summary import PCASummary, tabulate
+from rla._decompositions.results import Stored, describe, multiply
+from rla._inputs.gaps import has_gaps
+from rla._inputs.opening import on_device_of, opened
+from rla._kernels.basics import adjoint, column_norms, or_one, require_finite
+from rla._operators.base import Operator
+from rla._operators.dense import Dense
+from rla._support.common import Array, public
+from rla.backends import backend_of, scope_of
+
+# A deviation under this many roundings of the terms behind it is noise, not a component.
+_ROUNDINGS = 16
+
+
+@public
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class PCAResult(Stored):
+    """Principal components, as `rpca` returns them.
+
+    Attributes
+    ----------
+    rotation : array of shape (n, k)
+        The principal directions, as orthonormal columns.
+    sdev : array of shape (k,)
+        The standard deviation along each direction.
+    eigvals : array of shape (k,)
+        The variance along each direction.
+    explained_variance_ratio : array of shape (k,)
+        Each variance over the total variance of the centred and scaled data.
+    loadings : array of shape (n, k)
+        ``rotation * sdev``.
+    x : array of shape (m, k), or None
+        The scores of the training data, equal to its `transform`. None with ``retx=False``.
+    center, scale : arrays of shape (n,)
+        What was subtracted from each column, and what it was then divided by: zeros and
+        ones where nothing was. A column with no observation has the centre NaN.
+    whiten : bool
+        Whether scores are divided by `sdev`.
+    feature_names : tuple or None
+        The column names, if the data had any or `rpca` was given them.
+    """
+
+    _format = 2
+
+    rotation: Array
+    sdev: Array
+    explained_variance_ratio: Array
+    x: Array
+    whiten: bool
+    feature_names: tuple[Hashable, ...] | None
+    _center: Array
+    _scale: Array
+    _spread: Array
+    #: With `whiten`: 1 / sdev, or 0 for a component that is only rounding.
+    _whitening: Array
+    #: With weights, the effective number.
+    _n_rows: float
+    #: With ``missing="impute"``: the share of each component that is not noise.
+    _shrinkage: Array = None
+
+    @property
+    def eigvals(self) -> Array:
+        with scope_of(self.sdev):
+            return self.sdev**2
+
+    @property
+    def loadings(self) -> Array:
+        with scope_of(self.sdev):
+            return self.rotation * self.sdev
+
+    @property
+    def center(self) -> Array:
+        with scope_of(self.sdev):
+            return backend_of(self.rotation).cast(self._center, self.rotation.dtype)
+
+    @property
+    def scale(self) -> Array:
+        with scope_of(self.sdev):
+            return backend_of(self.rotation).cast(self._scale, self.sdev.dtype)
+
+    def summary(self) -> PCASummary:
+        """Return a table of the variance that each component explains.
+
+        Examples
+        --------
+        >>> import rla
+        >>> rla.rpca([[6, 4, 2], [6, 0, 0], [0, 4, 0], [0, 0, 2]], 2, scale=False).summary()
+             Variance  Std. dev.  Proportion  Cumulative
+        PC1        12      3.464      0.6429      0.6429
+        PC2     5.333      2.309      0.2857      0.9286
+        """
+        to_host = backend_of(self.rotation).to_host
+        sdev, ratio, rotation = map(
+            to_host, (self.sdev, self.explained_variance_ratio, self.rotation)
+        )
+        return tabulate(sdev, ratio, rotation, self.feature_names)
+
+    def transform(self, X: Any) -> Array:
+        """Return the scores of rows X, in the library, device and precision of X.
+
+        Parameters
+        ----------
+        X : matrix of shape (rows, n)
+            Anything that `rpca` takes. If both X and the training data have column names,
+            those are matched, and other columns of X are ignored. A Series is one row.
+
+        Examples
+        --------
+        >>> import rla
+        >>> pca = rla.rpca([[0, 0], [2, 0], [4, 0]], 1, scale=False)
+        >>> pca.transform([[5, 7]])
+        array([[3.]])
+        """
+        gappy = self._shrinkage is not None
+        with opened(X, "X", columns=self.feature_names, one_row=True, allow_missing=gappy) as M:
+            require_width(M, "X", self.rotation.shape[0], "the data that was fitted")
+            return self._scores_of(M)
+
+    def _scores_of(self, M: Operator) -> Array:
+        backend = M.backend
+        W, *vectors = self._beside(M, self.rotation, self._center, self._scale, self._spread)
+        columns = Standardization(*vectors)
+        if backend.is_complex(W.dtype) and not backend.is_complex(M.dtype):
+            M = Dense(backend.cast(M.to_dense() if M.tracked is None else M.tracked, W.dtype))
+            M.tracked = M.array
+        if self._shrinkage is not None and (has_gaps(M) or not backend.all_finite(columns.center)):
+            if M.distributed:
+                raise TypeError("Rows with gaps cannot be in a Dask array. Pass X.compute().")
+            scores = scores_with_gaps(M, *columns[:2], W, *self._beside(M, self._shrinkage))
+        elif M.tracked is not None or backend.tracks_gradient(W):
+            rows = M.to_dense() if M.tracked is None else M.tracked
+            scores = backend.cast(columns.apply(rows), M.dtype) @ backend.cast(W, M.dtype)
+        else:
+            scores = columns.applied_to(M) @ W
+        require_finite(backend_of(scores).detach(scores))
+        if self.whiten:
+            scores = scores * backend.cast(
+                self._beside(M, self._whitening)[0], backend.real(M.dtype)
+            )
+        return scores
+
+    def inverse_transform(self, Z: Any) -> Array:
+        """Return the rows, in the data's own units, that have the scores Z.
+
+        Parameters
+        ----------
+        Z : matrix of shape (rows, k)
+
+        Examples
+        --------
+        >>> import rla
+        >>> pca = rla.rpca([[0, 0], [2, 0], [4, 0]], 1, scale=False)
+        >>> pca.inverse_transform([[3]])
+        array([[5., 0.]])
+        """
+        with opened(Z, "Z") as M:
+            require_width(M, "Z", self.rotation.shape[1], "there are components")
+            backend = M.backend
+            right, center = self._beside(M, self._from_scores(), self._center)
+            dtype = right.dtype if backend.is_complex(right.dtype) else M.dtype
+            scores = M.to_dense() if M.tracked is None else M.tracked
+            require_finite(backend_of(scores).detach(scores))
+            rows = multiply(backend.cast(scores, dtype), backend.cast(right, dtype))
+            return rows + backend.cast(center, dtype)
+
+    def reconstruct(self) -> Array:
+        """Return the training data as the components approximate it, in its own units."""
+        if self.x is None:
+            raise ValueError(
+                "This result has no scores, as it was made with retx=False. "
+                "Use inverse_transform(transform(X))."
+            )
+        return self.inverse_transform(self.x)
+
+    def _from_scores(self) -> Array:
+        """Return the k×n map from scores to centred rows."""
+        with scope_of(self.sdev):
+            return adjoint(self.loadings if self.whiten else self.rotation) * self.scale
+
+    @staticmethod
+    def _beside(M: Operator, *arrays: Array) -> list[Array]:
+        return [on_device_of(M, array, "the fit") for array in arrays]
+
+    def __repr__(self) -> str:
+        return describe(self, rotation=self.rotation, eigvals=self.sdev, x=self.x)
+
+
+def above_noise(
+    sdev: Array, rotation: Array, columns: Standardization, n_rows: float, stored_eps: float
+) -> Array:
+    """Tell which components rounding alone cannot explain.
+
+    It comes from the arithmetic, from the sums behind the means, and from the entries
+    themselves: more so if they lie far from zero, or were stored in half precision. Each
+    component is judged by the columns that it draws on, so a huge one hides no other.
+    """
+    backend = backend_of(sdev)
+    xp, eps, n = backend.xp, backend.eps(sdev.dtype), rotation.shape[0]
+    spread, varies = columns.spread / columns.scale, columns.spread > 0
+    sizes = xp.where(varies, xp.hypot(spread, xp.abs(columns.center) / columns.scale), 0.0)
+    noise = (_ROUNDINGS + math.sqrt(n)) * eps * spread + max(stored_eps, eps) / 2 * sizes
+    # With few rows, the leading directions of pure noise stand out by this factor.
+    standing_out = 1 + math.sqrt(n / n_rows)
+    weights = xp.abs(rotation)
+    own = standing_out * column_norms(weights * backend.cast(noise, sdev.dtype)[:, None])
+    shared = (_ROUNDINGS * eps) ** 2 + (_ROUNDINGS + max(n_rows, n)) * 2.0**-52
+    on_constants = (
+        backend.cast(is_constant(columns.spread, columns.center, eps), sdev.dtype) @ weights**2
+    )
+    return (sdev > own + shared * sdev[:1]) & (on_constants < 0.5)
+
+
+def summarize(
+    S: Array,
+    rotation: Array,
+    scores: Array,
+    columns: Standardization,
+    n_rows: float,
+    whiten: bool,
+    feature_names: tuple[Hashable, ...] | None,
+    stored_eps: float = 0.0,
+) -> PCAResult:
+    """Return the PCA whose standardized data has these singular values and right vectors."""
+    backend = backend_of(S)
+    xp = backend.xp
+    sdev = S / math.sqrt(n_rows - 1)
+    ratio = backend.cast((S / or_one(columns.norm(n_rows)[None])) ** 2, S.dtype)
+    whitening = None
+    if whiten:
+        real = above_noise(sdev, rotation, columns, n_rows, stored_eps)
+        whitening = xp.where(real, 1 / or_one(sdev), 0.0)
+        scores = None if scores is None else scores * whitening
+    return PCAResult(
+        rotation, sdev, ratio, scores, bool(whiten), feature_names, *columns, whitening, n_rows
+    )

@@ -1,0 +1,1 @@
+"""Robust PCA: a low-rank part and sparse outliers."""

@@ -1,0 +1,307 @@
+"""Robust PCA by the inexact augmented Lagrange multiplier method (Lin, Chen and Ma 2010)."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from rla._decompositions.results import describe
+from rla._decompositions.robust.iterates import Iterates
+from rla._decompositions.robust.sizes import (
+    limit_for,
+    medians_and_spreads,
+    sampled_rows,
+    warn_of_mixed_units,
+)
+from rla._engine.leading import leading_triplets
+from rla._engine.settings import Settings
+from rla._engine.thresholding import Thresholder
+from rla._inputs.gaps import observed_counts, observed_lines, opened_with_gaps
+from rla._kernels.basics import adjoint
+from rla._operators.composite import Difference, LowRank
+from rla._operators.dense import Dense
+from rla._operators.observed import Masked
+from rla._operators.tiles import SMALL_TILE
+from rla._support import checks
+from rla._support.common import Array, NonFiniteError, public, warn
+from rla._support.progress import iteration_meter
+from rla.backends import backend_of, scope_of
+
+# The penalty μ starts at this over ‖A‖₂, grows by a factor each step, and stops at a cap.
+# Gaps fill in at the rate of the share observed, so the growth slows to match.
+_FIRST_PENALTY = 1.25
+_PENALTY_GROWTH = 1.5
+_PENALTY_CAP = 1e7
+# L is off by up to this many times the tolerance, and by so many roundings.
+_ERROR_PER_TOL, _ROUNDINGS = 30, 16
+# A cut entry matters if L comes to this share of the limit there.
+_NEAR_THE_LIMIT = 0.8
+_ENTRIES_FROM_A_TILE = 1024
+
+
+@public
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class RobustPCAResult:
+    """A matrix split into a low-rank part and sparse outliers, ``A ≈ L + S``.
+
+    Attributes
+    ----------
+    L : array of shape (m, n)
+        The low-rank part, with any missing entries filled in.
+    S : array of shape (m, n)
+        The outliers. It is zero at missing entries.
+    rank : int
+        The rank of L.
+    n_iter : int
+        The iterations done.
+    converged : bool
+        Whether the last residual is within the tolerance. That certifies that L and S add up to
+        A. It does not certify that they minimise the objective: the method stops near the
+        minimiser where a clean split exists, and may stop short of it where none does.
+    residuals : tuple of float
+        ``‖A − L − S‖_F / ‖A‖_F`` over the observed entries, after each iteration. With
+        `scale`, it is that of the scaled matrix with its wild entries cut down.
+    """
+
+    L: Array
+    S: Array
+    rank: int
+    n_iter: int
+    converged: bool
+    residuals: tuple[float, ...]
+
+    def reconstruct(self) -> Array:
+        """Return ``L + S``."""
+        with scope_of(self.L):
+            return self.L + self.S
+
+    def __repr__(self) -> str:
+        figures = {"rank": self.rank, "n_iter": self.n_iter, "converged": self.converged}
+        return describe(self, L=self.L, S=self.S, **figures)
+
+
+def rrpca(
+    A: Any,
+    *,
+    lam: float | None = None,
+    mask: Any = None,
+    scale: bool = False,
+    maxiter: int = 50,
+    tol: float = 1e-5,
+    p: int = 10,
+    q: int = 2,
+    rand: bool = True,
+    rng: Any = None,
+    progress: bool = False,
+) -> RobustPCAResult:
+    """Split a matrix into a low-rank part L and sparse outliers S.
+
+    Minimises ``‖L‖_* + lam ‖S‖₁`` subject to ``L + S = A`` on the observed entries.
+
+    Parameters
+    ----------
+    A : matrix of shape (m, n)
+        Anything that `rsvd` takes, but no batch and no Dask array. NaN and masked entries
+        are missing. The zeros of a sparse matrix are observed.
+    lam : float, optional
+        The weight of the outliers; a larger one finds fewer. The default is
+        ``1 / sqrt(max(m, n))``, over the root of the share of entries observed.
+    mask : boolean array of shape (m, n), optional
+        True where A is observed.
+    scale : bool, default False
+        Take each column's median from it, and divide by its median absolute deviation. L and S
+        are in A's units, and L has the medians back.
+    maxiter : int, default 50
+    tol : float, default 1e-5
+        Stop once ``‖A − L − S‖_F ≤ tol ‖A‖_F``. Wild entries count in that norm only up to a
+        limit that L stays under, so their size changes nothing.
+    p, q, rng
+        As in `rsvd`. Each SVD starts from the one before, which stands in for two of the
+        q iterations.
+    rand : bool, default True
+        If False, use a full SVD in every iteration.
+    progress : bool, default False
+        Show the iterations, with the rank and the residual.
+
+    Returns
+    -------
+    RobustPCAResult
+        L and S are dense. No gradient flows back.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If `maxiter` is reached first.
+    UserWarning
+        If a row or column has no observation, or without `scale` if nearly all of the norm lies
+        in a few columns.
+
+    Examples
+    --------
+    >>> import numpy as np, rla
+    >>> A = np.ones((40, 40))
+    >>> A[3, 5], A[7, 7] = 100, np.nan
+    >>> result = rla.rrpca(A, rng=0)
+    >>> result.rank, round(float(result.S[3, 5])), round(float(result.L[7, 7]))
+    (1, 99, 1)
+    """
+    maxiter = checks.integer("maxiter", maxiter, 1)
+    tol = checks.positive("tol", tol, below=1)
+    lam = None if lam is None else checks.positive("lam", lam)
+    checks.flags(scale=scale, rand=rand, progress=progress)
+    with (
+        opened_with_gaps(A, mask, sparse_is_observed=False) as original,
+        iteration_meter(progress, "rrpca", maxiter) as report,
+    ):
+        settings = Settings.checked(original, p, checks.integer("q", q, 0), rng)
+        assert isinstance(original, Masked)
+        backend, (m, n) = original.backend, original.shape
+        backend.require_memory(
+            3 * m * n, original.dtype, f"Robust PCA of a {m}x{n} matrix", "Use rpca."
+        )
+        if not np.isfinite(peak := original.magnitude().item()):
+            raise NonFiniteError
+        share, longer = _observed_share(original)
+        solve = functools.partial(
+            _split,
+            lam=lam or 1 / math.sqrt(longer * share),
+            growth=_PENALTY_GROWTH**share,
+            maxiter=maxiter,
+            tol=tol,
+            settings=settings,
+            rand=rand,
+            report=report,
+        )
+
+        M = original
+        if scale:
+            medians, spreads = medians_and_spreads(M)
+            unit = backend.from_host(spreads, backend.real(M.dtype))
+            M = M.changed(offset=backend.from_host(medians, M.dtype), unit=unit)
+            peak = math.inf
+        sample = sampled_rows(M)
+        if not scale:
+            warn_of_mixed_units(M, sample, "pass scale=True")
+        # An outlier's size does not enter the conditions for the minimum, only its sign. So wild
+        # entries are cut down to a limit, which is raised if L comes near it at any of them.
+        limit = limit_for(sample)
+        if limit == math.inf:
+            limit = limit_for(_some_entries(M, lambda values, _: values != 0))
+        while limit < peak:
+            result = solve(M.changed(limit=limit))
+            reached = _some_entries(M, functools.partial(_is_reached, result.L, limit))
+            if not reached.size:
+                break
+            limit = limit_for(reached)
+        else:
+            result = solve(M)
+        if not result.converged:
+            warn(
+                f"rrpca stopped at maxiter={maxiter} with a residual of "
+                f"{result.residuals[-1]:.2g}, above tol={tol:g}. Raise maxiter or tol."
+            )
+        if scale:
+            result = _in_own_units(result, M, tol, settings)
+        return _with_whole_outliers(result, M, limit) if limit < peak else result
+
+
+def _split(
+    A: Masked,
+    *,
+    lam: float,
+    growth: float,
+    maxiter: int,
+    tol: float,
+    settings: Settings,
+    rand: bool,
+    report: Callable[..., None],
+) -> RobustPCAResult:
+    """The inexact augmented Lagrange multiplier method."""
+    M, unit = A.balanced()
+    assert isinstance(M, Masked)
+    size, state = M.norm(), Iterates(M)
+    if size == 0:
+        return RobustPCAResult(state.L, state.S, 0, 0, True, ())
+
+    leading = leading_triplets(M, 1, settings)
+    spectral = float(leading.S[0])
+    mu = first_mu = _FIRST_PENALTY / spectral
+    state.start(1 / max(spectral, M.magnitude().item() / lam) / mu)
+    shrink_singular_values, residuals = Thresholder(settings, rand, leading), []
+    for _ in range(maxiter):
+        W = state.update_outliers(lam / mu)
+        left, right = shrink_singular_values(W, 1 / mu)
+        next_mu = min(growth * mu, _PENALTY_CAP * first_mu)
+        residuals.append(state.update_low_rank(left, right, mu / next_mu) / size)
+        mu = next_mu
+        report(rank=right.shape[0], residual=residuals[-1])
+        if residuals[-1] <= tol:
+            break
+    L, S = state.finish(unit)
+    return RobustPCAResult(
+        L, S, right.shape[0], len(residuals), residuals[-1] <= tol, tuple(residuals)
+    )
+
+
+def _observed_share(A: Masked) -> tuple[float, int]:
+    """Return the share of entries observed and the longer side, empty rows and columns aside."""
+    if A.is_complete:
+        return 1.0, max(A.shape)
+    m, n = map(len, observed_lines(A, "where L is left as zeros"))
+    return float(observed_counts(A)[1].sum(dtype=float)) / (m * n), max(m, n)
+
+
+def _is_reached(L: Array, limit: float, values: Array, rows: slice) -> Array:
+    return (abs(values) > limit) & (abs(L[rows, :]) > _NEAR_THE_LIMIT * limit)
+
+
+def _some_entries(A: Masked, chosen: Callable[[Array, slice], Array]) -> np.ndarray:
+    """Return on the host some of the entries for which a condition holds."""
+    found = []
+    for rows, _, values in A.tiles(axis=0):
+        entries = values[chosen(values, rows)]
+        found.append(A.backend.to_host(entries[:: entries.shape[0] // _ENTRIES_FROM_A_TILE + 1]))
+    return np.concat(found)
+
+
+def _in_own_units(
+    result: RobustPCAResult, scaled: Masked, tol: float, settings: Settings
+) -> RobustPCAResult:
+    """Undo the scaling. The medians may add one to the rank of L, or take one away."""
+    backend, L, S = scaled.backend, result.L, result.S
+    assert scaled.offset is not None
+    observed = backend.from_host(observed_counts(scaled)[0] > 0)
+    medians = backend.cast(observed, L.dtype)[:, None], (scaled.offset / scaled.unit)[None, :]
+    rank = _rank_of_sum(L, result.rank, *medians, tol, settings)
+    L *= scaled.unit
+    S *= scaled.unit
+    for rows, _ in scaled.base.cuts(0, 2 * SMALL_TILE):
+        L = backend.put_rows(L, rows, L[rows, :] + medians[0][rows, :] * scaled.offset)
+    return dataclasses.replace(result, L=L, S=S, rank=rank)
+
+
+def _rank_of_sum(
+    L: Array, rank: int, column: Array, row: Array, tol: float, settings: Settings
+) -> int:
+    """Return the rank of ``L + column @ row``, without values that are within L's own error."""
+    backend, A = backend_of(L), Dense(L)
+    total = Difference(A, LowRank(-column, adjoint(row)))
+    sketch = dataclasses.replace(settings, q=0, method="subspace")
+    values = backend.to_host(leading_triplets(total, min(rank + 1, *A.shape), sketch).S)
+    noise = max(_ERROR_PER_TOL * tol * A.norm(), _ROUNDINGS * backend.eps(A.dtype) * values[0])
+    return max(int(np.count_nonzero(values > noise)), rank - 1)
+
+
+def _with_whole_outliers(result: RobustPCAResult, A: Masked, limit: float) -> RobustPCAResult:
+    """Give the outliers back what was cut off them, in the data's own units."""
+    backend, S, cut = A.backend, result.S, A.changed(limit=limit)
+    unit = 1.0 if A.unit is None else A.unit
+    for rows, _, values in A.changed(unit=None).tiles(0, 2 * SMALL_TILE):
+        rest = backend.xp.where(abs(values) > limit * unit, values - cut.piece(rows)[0] * unit, 0.0)
+        S = backend.put_rows(S, rows, S[rows, :] + rest)
+    factor = cut.norm() / A.norm() if A.unit is None else 1.0
+    residuals = tuple(factor * residual for residual in result.residuals)
+    return dataclasses.replace(result, S=S, residuals=residuals)

@@ -1,0 +1,1 @@
+"""Regression, discriminant and canonical analysis."""

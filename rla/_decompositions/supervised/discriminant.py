@@ -1,0 +1,250 @@
+"""Linear discriminant analysis."""
+
+import dataclasses
+from collections.abc import Hashable, Mapping
+from typing import Any, Literal
+
+import numpy as np
+
+from rla._decompositions.linear_maps import projected, require_same_rows
+from rla._decompositions.results import Stored, describe
+from rla._decompositions.supervised.shrunk_covariance import ShrunkCovariance, checked_shrinkage
+from rla._engine.settings import Settings
+from rla._inputs.labels import encoded
+from rla._inputs.opening import as_numpy, opened
+from rla._kernels.basics import adjoint, canonical_signs, cross, norm, or_one
+from rla._kernels.svd import gram_eigenpairs
+from rla._support import checks
+from rla._support.common import Array, listed, public, warn
+from rla.backends import backend_of, scope_of
+
+# The classes differ where they do not vary if this share of their means lies there.
+_SEPARATED = 1e-3
+
+
+@public
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class LDAResult(Stored):
+    """Discriminant directions and a classifier, as `rlda` returns them. c counts the classes.
+
+    Attributes
+    ----------
+    classes : array of shape (c,)
+        The labels: sorted, or as they first appear if they have no order.
+    priors : array of shape (c,)
+    means : array of shape (c, n)
+    scaling : array of shape (n, k)
+        The directions. The shrunken covariance within classes is the identity along them.
+    explained_variance_ratio : array of shape (k,)
+        Each direction's share of the variance between the classes.
+    x : array of shape (m, k)
+        The `transform` of the training data.
+    shrinkage : float
+        The one that was used.
+    feature_names : tuple or None
+    """
+
+    classes: Array
+    priors: Array
+    means: Array
+    scaling: Array
+    explained_variance_ratio: Array
+    x: Array
+    shrinkage: float
+    feature_names: tuple[Hashable, ...] | None
+    _center: Array
+    _spread: Array
+    #: A row's log-probabilities are ``(row − center) @ coef + intercept``, up to a constant.
+    _coef: Array
+    _intercept: Array
+    #: The place of each training row's label, on the host.
+    _places: np.ndarray
+
+    def transform(self, X: Any) -> Array:
+        """Return the discriminant scores of rows X.
+
+        Examples
+        --------
+        >>> import rla
+        >>> rla.rlda([[-1], [1], [9], [11]], list("aabb")).transform([[12]]).round(3)
+        array([[4.95]])
+        """
+        return projected(X, "X", self.feature_names, self._center, self._spread, self.scaling)
+
+    def predict(self, X: Any) -> Array:
+        """Return the likeliest label of each row. All discriminants count, whatever k was.
+
+        Examples
+        --------
+        >>> import rla
+        >>> rla.rlda([[-1], [1], [9], [11]], list("aabb")).predict([[12]]).tolist()
+        ['b']
+        """
+        logits, own = self._logits(X), backend_of(self.classes)
+        with scope_of(logits):
+            places = backend_of(logits).to_host(backend_of(logits).xp.argmax(logits, axis=1))
+        with own.scope():
+            return own.xp.take(self.classes, own.from_host(places))
+
+    def predict_proba(self, X: Any) -> Array:
+        """Return the probability of each of `classes` for each row.
+
+        Examples
+        --------
+        >>> import rla
+        >>> rla.rlda([[-1], [1], [9], [11]], list("aabb")).predict_proba([[5]]).round(3)
+        array([[0.5, 0.5]])
+        """
+        logits = self._logits(X)
+        xp = backend_of(logits).xp
+        with scope_of(logits):
+            odds = xp.exp(logits - xp.max(logits, axis=1, keepdims=True))
+            return odds / xp.sum(odds, axis=1, keepdims=True)
+
+    def _logits(self, X: Any) -> Array:
+        logits = projected(
+            X, "X", self.feature_names, self._center, self._spread, self._coef, self._intercept
+        )
+        backend = backend_of(logits)
+        with backend.scope():
+            return backend.xp.real(logits) if backend.is_complex(logits.dtype) else logits
+
+    def __repr__(self) -> str:
+        return describe(self, classes=self.classes, scaling=self.scaling)
+
+
+def rlda(
+    X: Any,
+    y: Any,
+    k: int | None = None,
+    *,
+    shrinkage: float | Literal["auto"] = 0.0,
+    priors: Any = None,
+    rng: Any = None,
+    progress: bool = False,
+) -> LDAResult:
+    """Find the directions that separate classes best, relative to their spread within.
+
+    Parameters
+    ----------
+    X : matrix of shape (m, n)
+        Anything that `rpca` takes.
+    y : vector of length m
+        A label for each row: any hashable values.
+    k : int, optional
+        The number of directions. The default is one fewer than the classes, or n if less.
+    shrinkage : float or "auto", default 0
+        From 0 to 1: the covariance within classes becomes ``(1 − s) Σ + s (tr Σ / n) I``.
+        "auto" scales the columns first, and estimates s by oracle approximating shrinkage.
+    priors : vector, dict or Series, optional
+        The probability of each class: by its label, or else in the order of `classes`. The
+        default is its frequency.
+    rng, progress
+        As in `rsvd`. Only a solve with over 4000 rows and columns is random.
+
+    Returns
+    -------
+    LDAResult
+        In the library, device and precision of X. No gradient flows back.
+
+    Warns
+    -----
+    UserWarning
+        Without shrinkage, if the classes differ in a direction in which none of them varies.
+    ConvergenceWarning
+        If an iterative solve stops short.
+
+    Examples
+    --------
+    >>> import rla
+    >>> lda = rla.rlda([[0, 1], [0, -1], [5, 1], [5, -1], [1, 0], [6, 0]], [1, 1, 2, 2, 1, 2])
+    >>> lda.scaling.round(3) + 0
+    array([[1.732],
+           [0.   ]])
+    """
+    chosen = checked_shrinkage(shrinkage, auto=True)
+    classes, places = encoded(y, "y")
+    with opened(X, "X", progress=progress) as M:
+        require_same_rows(M, len(places), "y")
+        backend, xp, counts = M.backend, M.backend.xp, np.bincount(places)
+        most = _most_directions(len(counts), M.shape)
+        k = most if k is None else checks.integer("k", k, 1, most, " for these classes and columns")
+        priors = _checked_priors(priors, counts, backend_of(classes).to_host(classes))
+        double = M.precisions()[-1]
+        real = backend.real(double)
+        roots, chances = (backend.from_host(x, real) for x in (counts**0.5, priors))
+        groups = (
+            backend.cast(backend.from_host(places)[:, None] == backend.arange(0, len(counts)), real)
+            / roots
+        )
+
+        within = ShrunkCovariance(M, chosen, Settings.checked(M, 10, "auto", rng), "X", groups)
+        means = within.sums / roots[:, None]
+        middle = backend.cast(chances, double) @ means
+        apart = adjoint(means - middle)
+        if within.shrinkage == 0 and norm(within.outside(apart)) > _SEPARATED * norm(apart):
+            warn(
+                "The classes differ in directions in which none of them varies, as always with "
+                "more columns than rows, and those are ignored. Pass shrinkage='auto'.",
+                UserWarning,
+            )
+        coef = within.solve(apart)
+        between = cross(apart, coef)
+        S, turn = gram_eigenpairs(
+            (between + adjoint(between)) / 2 * xp.sqrt(chances * chances[:, None])
+        )
+        S = xp.where(8 * backend.eps(double) ** 0.5 * S[:1] < S, S, 0.0)[:most]
+        scaling = coef * xp.sqrt(chances) @ turn[:, :k] * xp.where(S > 0, 1 / or_one(S), 0.0)[:k]
+
+        center, scale, spread = within.columns
+        scaling = backend.cast(
+            xp.where(S[:k] > 0, canonical_signs(scaling / scale[:, None])[0], 0.0), M.dtype
+        )
+        # A complex normal density has twice the exponent of a real one.
+        factor = 2 if backend.is_complex(M.dtype) else 1
+        intercept = xp.log(chances) - factor / 2 * xp.real(xp.linalg.diagonal(between))
+        columns = within.columns._replace(center=center + middle * scale)
+        return LDAResult(
+            classes,
+            backend.cast(chances, backend.real(M.dtype)),
+            backend.cast(center + means * scale, M.dtype),
+            scaling,
+            backend.cast(S[:k] ** 2 / or_one(xp.sum(S**2, keepdims=True)), backend.real(M.dtype)),
+            columns.applied_to(M) @ (scaling * scale[:, None]),
+            within.shrinkage,
+            M.column_names,
+            columns.center,
+            spread,
+            factor * coef / scale[:, None],
+            intercept,
+            places,
+        )
+
+
+def _most_directions(classes: int, shape: tuple[int, int]) -> int:
+    if classes < 2:
+        raise ValueError("y holds only one class. Pass rows of at least two.")
+    if classes == shape[0]:
+        raise ValueError(
+            "Every row of y has a label of its own, so no class has any spread. Pass class labels, "
+            "or use rpcr for a continuous y."
+        )
+    return min(classes - 1, shape[1])
+
+
+def _checked_priors(priors: Any, counts: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    if priors is None:
+        return counts / counts.sum()
+    labels = list(classes) if classes.dtype.kind in "mM" else classes.tolist()
+    if hasattr(priors, "keys") and all(label in priors for label in labels):
+        priors = [priors[label] for label in labels]
+    elif isinstance(priors, Mapping):
+        raise ValueError(f"priors must have an entry for each of the classes {listed(labels)}.")
+    is_array = hasattr(priors, "__dlpack__")
+    given = backend_of(priors).to_host(priors) if is_array else as_numpy(priors, "priors")
+    if given.shape != counts.shape or not (np.all(given >= 0) and 0 < given.sum() < np.inf):
+        raise ValueError(
+            f"priors must hold a probability for each of the {len(counts)} classes, but got "
+            f"priors={priors!r}."
+        )
+    return given / given.sum(dtype=float)

@@ -1,0 +1,1 @@
+"""The SVD and its relatives: QB, eigenpairs, interpolative decompositions and streams."""

@@ -26,8 +26,9 @@ docs: .venv/installed
 test-gpu: .venv/installed
 	$(PYTEST) tests/contracts --on gpu
 
+# Some machines pin OpenBLAS to an older kernel, which would slow every contender.
 bench: .venv/bench-installed
-	$(BIN)/python -m benchmarks $(SUITES)
+	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks $(SUITES)
 
 bench-gpu: .venv/bench-installed
 	$(BIN)/python -m benchmarks gpu

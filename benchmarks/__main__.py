@@ -1,21 +1,25 @@
-"""Run the named suites, or all that need no GPU, and print their tables as Markdown."""
+"""Print the headline table, or those of the named suites, as Markdown."""
 
 import argparse
 import importlib
 import importlib.metadata
+import importlib.util
 import os
 import platform
 import re
 from pathlib import Path
 
+import threadpoolctl
+
+from benchmarks import real
+from benchmarks.packages import UnavailableError
+
 SUITES = {
-    "svd": "svd.defaults",
-    "near-optimal": "svd.near_optimal",
-    "converged": "converged.run",
-    "sparse": "svd.sparse",
+    "headline": "headline.run",
+    "paper": "paper.run",
     "tensors": "tensors.run",
     "launches": "launches.run",
-    "pca": "pca.run",
+    "estimators": "pca.others",
     "pca-small": "pca.small",
     "pca-gaps": "pca.gaps",
     "pca-large": "pca_large.run",
@@ -27,7 +31,6 @@ SUITES = {
     "completion": "decompositions.completion",
     "tolerance": "accuracy.tolerance",
     "eigenpairs": "accuracy.eigenpairs",
-    "sketches": "accuracy.sketches",
     "disk": "large.disk",
     "dask": "large.dask",
     "sweep": "sweep.run",
@@ -43,18 +46,32 @@ def _processor() -> str:
     return (name[1] if name else platform.machine()) + vectors
 
 
+def _software() -> str:
+    packages = ["numpy", "scipy", "torch", "scikit-learn", "dask"]
+    packages += ["numba"] if importlib.util.find_spec("numba") else []
+    blas = threadpoolctl.ThreadpoolController().select(user_api="blas").info()
+    kernels = {f"{lib['internal_api']} ({lib.get('architecture', 'any')} kernel)" for lib in blas}
+    versions = (f"{name} {importlib.metadata.version(name)}" for name in packages)
+    return ", ".join([*versions, *sorted(kernels)])
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("suites", nargs="*", help=", ".join(SUITES))
-    chosen = parser.parse_args().suites or [name for name in SUITES if name != "gpu"]
+    parser.add_argument("suites", nargs="*", help=f"all, or some of {', '.join(SUITES)}")
+    chosen = parser.parse_args().suites or ["headline"]
+    if chosen == ["all"]:
+        chosen = [name for name in SUITES if name != "gpu"]
     if unknown := set(chosen) - set(SUITES):
         parser.error(f"no suite named {', '.join(unknown)}; choose from {', '.join(SUITES)}")
-    packages = ("numpy", "scipy", "torch", "scikit-learn", "dask")
-    versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in packages)
-    print(f"{os.cpu_count()} {_processor()} cores; {versions}")
+    print(f"{os.cpu_count()} {_processor()} cores; {_software()}")
     for name in chosen:
         module, function = SUITES[name].split(".")
-        getattr(importlib.import_module(f"benchmarks.{module}"), function)()
+        try:
+            getattr(importlib.import_module(f"benchmarks.{module}"), function)()
+        except UnavailableError as error:
+            print(f"\nSkipped the rest of the suite {name}. {error}")
+    for name, reason in real.SKIPPED.items():
+        print(f"\nSkipped the matrix {name}, which no mean above includes. {reason}")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
-"""Rank from a tolerance, eigenpairs, and structured sketches."""
+"""Rank from a tolerance, and eigenpairs of a dense kernel matrix."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import librla
@@ -11,7 +11,7 @@ import scipy.sparse.linalg
 import scipy.spatial.distance
 
 import rla
-from benchmarks import datasets
+from benchmarks import real
 from benchmarks.harness import Call, ms, percent, race, relative, table
 
 
@@ -56,28 +56,21 @@ def _tolerance_row(name: str, A: np.ndarray, tol: float) -> list[Any]:
     return [name, tol, fewest, *cells, f"{ratio:.2f}"]
 
 
-def _kernel(n: int) -> np.ndarray:
-    points = np.random.default_rng(0).standard_normal((n, 8))
-    return np.exp(-scipy.spatial.distance.cdist(points, points, "sqeuclidean") / 16)
+def _kernel() -> np.ndarray:
+    """Return the Gaussian kernel of 6000 fashion pictures, as wide as their mean distance."""
+    distances = scipy.spatial.distance.pdist(real.fashion()[:6000], "sqeuclidean")
+    return np.exp(-scipy.spatial.distance.squareform(distances / distances.mean()))
 
 
 def tolerance() -> None:
-    def cases() -> Iterator[tuple[str, np.ndarray, float]]:
-        if datasets.available():
-            yield from (("tiger", datasets.tiger(), tol) for tol in (0.2, 0.1))
-            yield "digits", datasets.digits()[0], 0.3
-        rng = np.random.default_rng(0)
-        left, right = (np.linalg.qr(rng.standard_normal((side, 400))).Q for side in (3000, 2000))
-        steep = left * 0.9 ** np.arange(400) @ right.T
-        yield from (("3000×2000, σᵢ = 0.9ⁱ", steep, tol) for tol in (1e-3, 1e-10))
-
+    cases = [("tiger", 0.2), ("tiger", 0.1), ("digits", 0.3)]
     header = ["matrix", "tol", "least rank", "rla", "rla at that rank", "SciPy", "librla"]
-    rows = (_tolerance_row(*case) for case in cases())
+    rows = (_tolerance_row(name, getattr(real, name)(), tol) for name, tol in cases)
     table("Rank from a tolerance: ms (rank, true error)", [*header, "tol over rank"], rows)
 
 
 def eigenpairs() -> None:
-    A, k = _kernel(6000), 50
+    A, k = _kernel(), 50
     exact = scipy.sparse.linalg.eigsh(A, k, return_eigenvectors=False)[::-1]
 
     def worst(result: Any) -> float:
@@ -104,21 +97,3 @@ def eigenpairs() -> None:
             for name, run in runs.items()
         ),
     )
-
-
-def sketches() -> None:
-    kinds = ("normal", "sparse", "srft")
-    image = datasets.tiger() if datasets.available() else datasets.slowly_falling(1600, 1200)
-    large = datasets.slowly_falling(4096, 4096)
-
-    def row(A: np.ndarray, k: int) -> list[Any]:
-        runs = race(
-            {f"rla {s}": functools.partial(rla.rqb, A, k, q=0, sdist=s, rng=0) for s in kinds}
-        )
-        cells = (
-            f"{ms(r.seconds)} ({relative(r.result.reconstruct(), A):.3f})" for r in runs.values()
-        )
-        return [f"{A.shape[0]}×{A.shape[1]}", k, *cells]
-
-    rows = (row(A, k) for A, k in ((image, 100), (large, 100), (large, 400), (large, 1000)))
-    table("Test matrices in rqb at q = 0: ms (error)", ["matrix", "k", *kinds], rows)

@@ -11,7 +11,6 @@ from sklearn.decomposition import PCA
 import rla
 from benchmarks import datasets
 from benchmarks.harness import once, peak_megabytes, race, table
-from benchmarks.pca import worst
 
 K = 50
 
@@ -43,7 +42,12 @@ def run() -> None:
         memory = [peak_megabytes(ours), peak_megabytes(lambda: peers.append(once(theirs)))]
         runs = {"rla, backed": race({"rla": ours}, 2)["rla"], "read whole, scikit-learn": peers[0]}
         rows = (
-            [name, f"{run.seconds:.1f}", f"{worst(run.result, exact):.0e}", f"{megabytes:.0f}"]
+            [
+                name,
+                f"{run.seconds:.1f}",
+                f"{np.abs(run.result / exact - 1).max():.0e}",
+                f"{megabytes:.0f}",
+            ]
             for (name, run), megabytes in zip(runs.items(), memory, strict=True)
         )
         table(

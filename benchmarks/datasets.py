@@ -1,14 +1,15 @@
-"""The matrices of the benchmarks. The paper's are read from the folder that ``RLA_DATA`` names."""
+"""The paper's data, from the folder that ``RLA_DATA`` names, and matrices made to any size."""
 
 import functools
 import os
 import warnings
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import scipy.fft
 import scipy.sparse
+
+from benchmarks.packages import UnavailableError
 
 WHERE_TO_GET = (
     "Set RLA_DATA to a folder that holds tiger.RData and digits.RData. They are in the data "
@@ -25,7 +26,7 @@ def _read(name: str) -> np.ndarray:
     import rdata
 
     if not available():
-        raise FileNotFoundError(WHERE_TO_GET)
+        raise UnavailableError(WHERE_TO_GET)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # The files name no text encoding.
         return np.asarray(rdata.read_rda(Path(os.environ["RLA_DATA"], f"{name}.RData"))[name])
@@ -74,39 +75,6 @@ def sparse() -> scipy.sparse.csr_array:
     rng = np.random.default_rng(0)
     options = {"density": 0.05, "format": "csr", "rng": rng, "data_sampler": rng.standard_normal}
     return scipy.sparse.random_array((10_000, 5000), **options)
-
-
-def tf_idf() -> Any:
-    return labelled_tf_idf(30_000, 20_000, 200)[0]
-
-
-def labelled_tf_idf(documents: int, words: int, topics: int) -> tuple[Any, np.ndarray]:
-    """Return TF-IDF weights of made-up documents with two topics each, and the first of those."""
-    from sklearn.feature_extraction.text import TfidfTransformer
-
-    rng = np.random.default_rng(0)
-
-    def ranked(count: int, power: float, offset: float, size: Any) -> np.ndarray:
-        weights = (np.arange(count) + offset) ** -power
-        return rng.choice(count, size, p=weights / weights.sum())
-
-    document = np.repeat(np.arange(documents), rng.lognormal(4.8, 0.7, documents).astype(int) + 5)
-    tokens = len(document)
-    word = ranked(words, 1, 3.0, tokens)
-    pairs = ranked(topics, 0.7, 1.0, (documents, 2))
-    topic = pairs[document, rng.integers(2, size=tokens)]
-    topical = rng.integers(words, size=(topics, words // 10))[topic, word % (words // 10)]
-    word = np.where(rng.random(tokens) < 0.3, topical, word)
-    counts = scipy.sparse.csr_array((np.ones(tokens), (document, word)), (documents, words))
-    return TfidfTransformer().fit_transform(counts), pairs[:, 0]
-
-
-def embeddings(m: int, n: int) -> np.ndarray:
-    """Return float32 rows of unit length that lie in a cone, as a sentence encoder's do."""
-    A = slowly_falling(m, n, "float32")
-    A += np.random.default_rng(1).standard_normal(n, dtype="float32") * A.std()
-    A /= np.linalg.norm(A, axis=1, keepdims=True)
-    return A
 
 
 def log_counts(cells: int = 50_000, genes: int = 2000, seed: int = 0) -> scipy.sparse.csr_array:

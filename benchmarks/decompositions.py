@@ -26,7 +26,7 @@ cat(seconds, norm(result$L - truth, "F") / norm(truth, "F"))
 
 
 def interpolative() -> None:
-    A = datasets.tiger() if datasets.available() else datasets.slowly_falling(1600, 1200)
+    A = datasets.tiger()
     runs = race(
         {
             "rla.rid": lambda: rla.rid(A, 100, rng=0),
@@ -87,13 +87,8 @@ def _robust_row(name: str, A: np.ndarray, truth: np.ndarray) -> list[Any]:
 
 
 def robust() -> None:
-    rng = np.random.default_rng(1)
-    L = datasets.low_rank(1500, 1500, 15)[0]
-    outliers = (rng.random(L.shape) < 0.2) * rng.uniform(-500, 500, L.shape)
-    cases = [("noisy twos", *datasets.noisy_twos())] if datasets.available() else []
-    cases.append(("1500×1500, rank 15, 20% outliers", L + outliers, L))
     header = ["matrix", "rla", "R", "pyrpca", "speed-up over R", "rla's memory over the input"]
-    table("Robust PCA: s (error of L)", header, (_robust_row(*case) for case in cases))
+    table("Robust PCA: s (error of L)", header, [_robust_row("noisy twos", *datasets.noisy_twos())])
 
 
 def completion() -> None:

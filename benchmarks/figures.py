@@ -9,7 +9,9 @@ from matplotlib.figure import Figure
 from sklearn.datasets import load_sample_image
 
 import rla
-from benchmarks.harness import Yardstick, relative
+from benchmarks.harness import geometric_mean, relative
+from benchmarks.headline import EVENTS
+from benchmarks.truth import Spectrum
 
 DOCS = Path(__file__).parent.parent / "docs"
 
@@ -31,10 +33,10 @@ def accuracy() -> None:
     best = [np.linalg.norm(values[k:]) / np.linalg.norm(values) for k in ranks]
     left.plot(ranks, best, "k:", label="best possible")
     left.set(xlabel="rank k", ylabel="relative error", ylim=0, title="k sets the error")
-    yardstick = Yardstick(A, 30, values)
+    spectrum = Spectrum(A, 30, known=values)
     for method, p, style in (("subspace", 10, "C7s--"), ("auto", 10, "C4o-"), ("auto", 30, "C3o-")):
         results = (rla.rsvd(A, 30, p=p, q=q, method=method, rng=0) for q in range(4))
-        right.semilogy([yardstick.excess(r) for r in results], style, label=f"{method}, p = {p}")
+        right.semilogy([spectrum.excess(r) for r in results], style, label=f"{method}, p = {p}")
     right.set(xlabel="q", xticks=range(4), ylabel="error over the best, minus 1")
     right.set_title("p and q close the gap (k = 30)")
     for ax in (left, right):
@@ -51,21 +53,27 @@ def plots() -> None:
 
 
 def speed() -> None:
+    """Draw each race of the headline as a dot, in a row for its kind of work."""
     page = (DOCS / "performance.md").read_text(encoding="utf-8")
-    figure = Figure(figsize=(8, 4), layout="constrained")
+    figure = Figure(figsize=(8, 3.6), layout="constrained")
     ax = figure.subplots()
-    for offset, heading in ((-0.2, "At the defaults"), (0.2, "Within 0.1% of the best error")):
-        section = page.split(f"### {heading}")[1].split("\n#")[0]
-        rows = re.findall(r"^\| (.+?) \| (\d+) \|.*\| ([\d.]+)× \|$", section, re.MULTILINE)
-        bars = ax.barh(
-            np.arange(len(rows)) + offset, [float(r[2]) for r in rows], 0.38, label=heading
-        )
-        ax.bar_label(bars, fmt="%.1f×", padding=2, fontsize=8)
-    ax.set_yticks(range(len(rows)), [f"{name}, k = {k}" for name, k, _ in rows])
-    ax.invert_yaxis()
+    titles = [title for title, *_ in EVENTS]
+    for row, title in enumerate(titles):
+        section = page.split(f"### {title}\n")[1].split("\n#")[0]
+        ratios = list(map(float, re.findall(r"\| ([\d.]+)× \|$", section, re.MULTILINE)))
+        mean = geometric_mean(ratios)
+        dots = ax.scatter(ratios, [row] * len(ratios), color="C0", alpha=0.6)
+        bar = ax.scatter(mean, row, color="C3", marker="|", s=250)
+        ax.annotate(f"{mean:.1f}×", (mean, row - 0.28), color="C3", ha="center", fontsize=8)
+    ax.set_yticks(range(len(titles)), titles)
+    ax.set(xscale="log", ylim=(len(titles) - 0.5, -0.7))
+    ticks = [tick for tick in (0.25, 0.5, 1, 2, 4, 8, 16) if tick >= ax.get_xlim()[0] / 2]
+    ax.set_xticks(ticks, [f"{tick}×" for tick in ticks])
+    ax.minorticks_off()
     ax.axvline(1, color="black", linewidth=0.8)
-    ax.set_xlabel("speed of rla.rsvd over the fastest peer on each matrix")
-    figure.legend(loc="outside upper right", ncols=2, frameon=False)
+    ax.set_xlabel("speed of rla over the fastest peer, at equal accuracy")
+    labels = ["a real matrix", "geometric mean"]
+    figure.legend([dots, bar], labels, loc="outside upper right", ncols=2, frameon=False)
     _finish(figure, "speed.png")
 
 

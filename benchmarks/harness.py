@@ -11,16 +11,18 @@ from typing import Any
 
 import numpy as np
 import psutil
-import scipy.sparse
-import scipy.sparse.linalg
 
 Call = Callable[[], Any]
+#: One solver at ever dearer and more accurate settings.
+Ladder = list[Call]
 
 REPEATS = 5
 # Long enough for one library's spinning threads to fall asleep before the next starts.
 PAUSE = 0.15
 # A contender this many times slower than the best so far is timed once: noise cannot save it.
 _HOPELESS = 6
+# The same among the solvers of one kind, of which only the fastest is reported.
+_OUTRUN = 1.4
 
 
 @dataclasses.dataclass
@@ -48,6 +50,24 @@ def race(calls: dict[str, Call], repeats: int = REPEATS) -> dict[str, Run]:
     return best
 
 
+def finalists(ladders: dict[str, Ladder], is_right: Callable[[Any], bool]) -> dict[str, Call]:
+    """Return the solvers that may be the fastest, each at its cheapest setting that is right."""
+    found: dict[str, tuple[float, Call]] = {}
+    cutoff = math.inf
+    for name, ladder in ladders.items():
+        for call in ladder:
+            try:
+                run = once(call)
+            except np.linalg.LinAlgError:  # It did not converge.
+                break
+            if run.seconds > cutoff:
+                break
+            if is_right(run.result):
+                found[name], cutoff = (run.seconds, call), min(cutoff, _OUTRUN * run.seconds)
+                break
+    return {name: call for name, (seconds, call) in found.items() if seconds <= cutoff}
+
+
 def peak_megabytes(call: Call) -> float:
     """Return how far a call raises the resident memory. NaN except on Linux with glibc."""
     with contextlib.suppress(OSError, AttributeError):
@@ -58,28 +78,6 @@ def peak_megabytes(call: Call) -> float:
         status = Path("/proc/self/status").read_text()
         return (1024 * int(status.split("VmHWM:")[1].split()[0]) - before) / 1e6
     return math.nan
-
-
-class Yardstick:
-    """Errors of rank-k approximations to a matrix, against the optimal one."""
-
-    def __init__(self, A: Any, k: int, values: np.ndarray | None = None) -> None:
-        self._A = A = A.astype(float, copy=False)
-        self._energy = float(np.linalg.norm(A.data if scipy.sparse.issparse(A) else A) ** 2)
-        if values is None and min(A.shape) > 2000:
-            values = scipy.sparse.linalg.svds(A, k, return_singular_vectors=False, rng=0)[::-1]
-        elif values is None:
-            gram = A.T @ A if A.shape[0] >= A.shape[1] else A @ A.T
-            values = np.sqrt(np.abs(np.linalg.eigvalsh(gram)[::-1]))
-        self.optimum = math.sqrt(self._energy - np.sum(values[:k] ** 2))
-
-    def excess(self, factors: Sequence[Any]) -> float:
-        """Return ``‖A − U S Vh‖_F`` over the optimal error, minus 1."""
-        U, S, Vh = (np.asarray(factor, dtype=float) for factor in factors)
-        left = U * S
-        cross = np.sum(left * (self._A @ Vh.T))
-        squared = self._energy - 2 * cross + np.sum((left.T @ left) * (Vh @ Vh.T))
-        return math.sqrt(squared) / self.optimum - 1
 
 
 def relative(approximation: Any, truth: np.ndarray) -> float:
@@ -101,6 +99,10 @@ def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> N
         print(f"| {' | '.join(map(str, row))} |", flush=True)
 
 
+def geometric_mean(ratios: Sequence[float]) -> float:
+    return math.exp(np.mean(np.log(ratios)))
+
+
 def summary(name: str, ratios: Sequence[float]) -> None:
-    mean = math.exp(np.mean(np.log(ratios)))
+    mean = geometric_mean(ratios)
     print(f"\n{name}: geometric mean {mean:.2f}×, least {min(ratios):.2f}×", flush=True)

@@ -1,7 +1,6 @@
 """Data beyond memory: a file under a memory limit, and Dask."""
 
 import multiprocessing
-import resource
 import tempfile
 import threading
 import time
@@ -14,8 +13,9 @@ import numpy as np
 import psutil
 
 import rla
-from benchmarks import datasets
-from benchmarks.harness import Yardstick, ms, percent, race, table
+from benchmarks import datasets, real
+from benchmarks.harness import ms, percent, race, table
+from benchmarks.truth import Spectrum
 
 _COLUMNS = 2000
 _ROWS = 1_000_000
@@ -31,6 +31,8 @@ def _write(path: Path, rows: int) -> None:
 
 def _limited_pca(path: Path, rows: int) -> tuple[float, float, float]:
     """Return seconds, peak extra private MB and the first variance, under the memory limit."""
+    import resource  # Windows has none.
+
     # This limit counts private memory only, and not the pages of a file mapped for reading.
     resource.setrlimit(resource.RLIMIT_DATA, (_PRIVATE_LIMIT, _PRIVATE_LIMIT))
     done, private = threading.Event(), []
@@ -71,8 +73,8 @@ def dask() -> None:
     import dask.array as da
     from distributed import Client, LocalCluster, wait
 
-    A, k = datasets.slowly_falling(100_000, 1000), 20
-    yardstick = Yardstick(A, k)
+    A, k = real.fashion().astype(float), 20
+    spectrum = Spectrum(A, k)
 
     def row(name: str, X: Any) -> list[Any]:
         def theirs() -> Any:
@@ -80,7 +82,7 @@ def dask() -> None:
             return dask_package.compute(*da.linalg.svd_compressed(X, k, **options))
 
         runs = race({"rla": lambda: dask_package.compute(*rla.rsvd(X, k, rng=0)), "peer": theirs})
-        cells = (f"{ms(r.seconds)} ({percent(yardstick.excess(r.result))})" for r in runs.values())
+        cells = (f"{ms(r.seconds)} ({percent(spectrum.excess(r.result))})" for r in runs.values())
         return [name, *cells, f"{runs['peer'].seconds / runs['rla'].seconds:.2f}×"]
 
     def rows(folder: str) -> Iterator[list[Any]]:
@@ -95,4 +97,6 @@ def dask() -> None:
 
     with tempfile.TemporaryDirectory() as folder:
         header = ["scheduler", "rla", "svd_compressed", "speed-up"]
-        table("Dask, 100000×1000, k = 20, q = 2: ms (excess error)", header, rows(folder))
+        table(
+            "The fashion pictures in Dask, k = 20, q = 2: ms (excess error)", header, rows(folder)
+        )

@@ -1,61 +1,21 @@
-"""PCA at its defaults against peers that are as accurate, and `StreamingSVD`."""
+"""PCA beyond the headline: the estimator and other libraries, small tables, gaps and streams."""
 
-import contextlib
 import functools
-import importlib
 import timeit
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from sklearn.datasets import load_digits, load_iris
 from sklearn.decomposition import PCA, IncrementalPCA
 
 import rla
-from benchmarks import datasets
-from benchmarks.harness import Call, Yardstick, ms, once, percent, race, summary, table
-
-GOAL = 1e-3
-
-
-def exact_variances(A: Any, k: int) -> np.ndarray:
-    """Return the leading variances, from LAPACK on a Gram matrix in double precision."""
-    X = A.toarray() if scipy.sparse.issparse(A) else np.array(A, float)
-    X -= X.mean(axis=0)
-    gram = X.T @ X if len(X) >= X.shape[1] else X @ X.T
-    return np.linalg.eigvalsh(gram)[::-1][:k] / (len(X) - 1)
+from benchmarks import peers, real
+from benchmarks.harness import ms, once, percent, race, table
+from benchmarks.truth import Spectrum
 
 
-def worst(variances: Any, exact: np.ndarray) -> float:
-    return float(np.abs(np.asarray(variances) / exact - 1).max())
-
-
-# Each contender computes the scores, and returns the variances.
-
-
-def _estimator(kind: Any, A: Any, k: int, **options: Any) -> np.ndarray:
-    pca = kind(k, random_state=0, **options)
-    pca.fit_transform(A)
-    return pca.explained_variance_
-
-
-def _fastest_of_scikit_learn(A: Any, k: int, exact: np.ndarray) -> tuple[str, Call]:
-    """Return the fastest solver that meets the goal, each at its cheapest setting that does."""
-    ladders = {"arpack": [{"tol": tol} for tol in (0.3, 0.1, 0.03, 0.01, 0)]}
-    if A.shape[1] <= 4000:
-        ladders["covariance_eigh"] = [{}]
-    if not scipy.sparse.issparse(A):
-        ladders["randomized"] = [{"iterated_power": q} for q in (4, 7, 10, 14, 20)]
-    found = []
-    for solver, ladder in ladders.items():
-        for options in ladder:
-            call = functools.partial(_estimator, PCA, A, k, svd_solver=solver, **options)
-            run = once(call)
-            if worst(run.result, exact) <= GOAL:
-                found.append((run.seconds, solver, call))
-                break
-    return min(found)[1:]
+def _estimator(kind: Any, A: Any, k: int | None) -> np.ndarray:
+    return peers.fitted(kind, A, k)[0]
 
 
 def _faiss(A: np.ndarray, k: int) -> np.ndarray:
@@ -67,64 +27,24 @@ def _faiss(A: np.ndarray, k: int) -> np.ndarray:
     return faiss.vector_to_array(pca.eigenvalues)[:k] / (len(A) - 1)
 
 
-def _intelex(A: np.ndarray, k: int) -> np.ndarray:
-    return _estimator(importlib.import_module("sklearnex.decomposition").PCA, A, k)
+def others() -> None:
+    """Race `estimators.PCA`, scikit-learn's and faiss's, each at its defaults."""
+    solvers = {
+        "rla's estimator": functools.partial(_estimator, rla.estimators.PCA),
+        "scikit-learn": functools.partial(_estimator, PCA),
+        "faiss": _faiss,
+    }
 
-
-def _scranpy(A: Any, k: int) -> np.ndarray:
-    import scranpy
-
-    A = A.astype(float, copy=False)  # It refuses float32.
-    return scranpy.run_pca(A.T, number=k, num_threads=2)["variance_explained"]
-
-
-def _others(A: Any, k: int) -> dict[str, Call]:
-    """Return the other peers that are installed and take this kind of matrix."""
-    peers = {"scranpy": _scranpy}
-    if not scipy.sparse.issparse(A):
-        peers |= {"faiss": _faiss, "sklearnex": _intelex}
-    calls = {}
-    for module, peer in peers.items():
-        with contextlib.suppress(ImportError):
-            importlib.import_module(module)
-            calls[module] = functools.partial(peer, A, k)
-    return calls
-
-
-def _cases() -> Iterator[tuple[str, Any, int]]:
-    if datasets.available():
-        yield "digits", datasets.digits()[0], 40
-    yield "float32 embeddings, 30000×400", datasets.embeddings(30_000, 400), 32
-    yield "float32 embeddings, 60000×1000", datasets.embeddings(60_000, 1000), 50
-    yield "log counts, 50000×2000 CSR", datasets.log_counts(), 50
-    yield "float32, 3000×8000", datasets.slowly_falling(3000, 8000, "float32"), 50
-
-
-def run() -> None:
-    ratios: list[float] = []
-    columns = ["rla", "rla's estimator", "scikit-learn", "faiss", "sklearnex", "scranpy"]
-
-    def row(name: str, A: Any, k: int) -> list[Any]:
-        exact = exact_variances(A, k)
-        solver, peer = _fastest_of_scikit_learn(A, k, exact)
-        calls = {
-            "rla": lambda: rla.rpca(A, k, scale=False, rng=0).eigvals,
-            "rla's estimator": lambda: _estimator(rla.estimators.PCA, A, k),
-            "scikit-learn": peer,
-        }
-        # The others bring thread pools of their own, so they run apart.
-        runs = race(calls) | race(_others(A, k), 3)
-        cells = {n: f"{ms(r.seconds)} ({worst(r.result, exact):.0e})" for n, r in runs.items()}
-        cells["scikit-learn"] += f" `{solver}`"
-        ratios.append(runs["scikit-learn"].seconds / runs["rla"].seconds)
-        return [name, k, *(cells.get(column, "") for column in columns), f"{ratios[-1]:.2f}×"]
+    def row(name: str, A: np.ndarray, k: int) -> list[Any]:
+        error = Spectrum(A, k, centered=True).error_of_variances
+        runs = race({who: functools.partial(solve, A, k) for who, solve in solvers.items()}, 3)
+        return [name, k, *(f"{ms(r.seconds)} ({error(r.result):.0e})" for r in runs.values())]
 
     table(
-        "PCA with scores: ms (relative error of the worst variance)",
-        ["matrix", "k", *columns, "against scikit-learn"],
-        (row(*case) for case in _cases()),
+        "Estimators at their defaults, with scores: ms (relative error of the worst variance)",
+        ["matrix", "k", *solvers],
+        (row(*case) for case in real.loaded(real.SINGLE + real.PAPERS)),
     )
-    summary("Against scikit-learn", ratios)
 
 
 def small() -> None:
@@ -143,7 +63,7 @@ def small() -> None:
 def gaps() -> None:
     from statsmodels.multivariate.pca import PCA as Peer
 
-    A = datasets.digits()[0] if datasets.available() else load_digits().data
+    A = real.digits()
     hidden = np.random.default_rng(0).random(A.shape) < 0.1
     gappy = np.where(hidden, np.nan, A)
 
@@ -163,13 +83,13 @@ def gaps() -> None:
     )
 
 
-def _cell(seconds: float, X: np.ndarray, components: np.ndarray, yardstick: Yardstick) -> str:
-    excess = yardstick.excess((X @ components.T, 1.0, components))
+def _cell(seconds: float, X: np.ndarray, components: np.ndarray, spectrum: Spectrum) -> str:
+    excess = spectrum.excess((X @ components.T, 1.0, components))
     return f"{ms(seconds)} ({percent(excess)})"
 
 
 def streaming() -> None:
-    A = datasets.digits()[0] if datasets.available() else datasets.slowly_falling(12_000, 784)
+    A = real.digits()
     batches, X = np.split(A, 24), A - A.mean(axis=0)
 
     def ours() -> np.ndarray:
@@ -181,8 +101,8 @@ def streaming() -> None:
     def theirs() -> np.ndarray:
         return IncrementalPCA(40, batch_size=500).fit(A).components_
 
-    runs, yardstick = race({"rla": ours, "peer": theirs}), Yardstick(X, 40)
-    cells = [_cell(run.seconds, X, run.result, yardstick) for run in runs.values()]
+    runs, spectrum = race({"rla": ours, "peer": theirs}), Spectrum(X, 40)
+    cells = [_cell(run.seconds, X, run.result, spectrum) for run in runs.values()]
     ratio = runs["peer"].seconds / runs["rla"].seconds
     title = "One pass over 12000×784 in batches of 500, k = 40: ms (excess error)"
     table(title, ["rla", "IncrementalPCA", "speed-up"], [[*cells, f"{ratio:.2f}×"]])

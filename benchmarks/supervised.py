@@ -7,7 +7,6 @@ from unittest import mock
 
 import numpy as np
 from sklearn.cross_decomposition import CCA
-from sklearn.datasets import load_digits
 from sklearn.decomposition import PCA
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.linear_model import LinearRegression
@@ -15,9 +14,9 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import rla
-from benchmarks import datasets
+from benchmarks import datasets, real
 from benchmarks.harness import Call, ms, once, peak_megabytes, race, relative, table
-from rla._engine.nystrom_cg import RidgeSolver
+from rla._engine.solvers.nystrom_cg import RidgeSolver
 
 
 def _row(
@@ -47,7 +46,7 @@ def _correlations(variates: Any) -> np.ndarray:
 def _rows() -> Iterator[list[Any]]:
     from cca_zoo.linear import RidgeCCA
 
-    X, y = datasets.digits() if datasets.available() else load_digits(return_X_y=True)
+    X, y = datasets.digits()
     yield _row(
         "LDA; scikit-learn",
         lambda: rla.rlda(X, y),
@@ -86,7 +85,7 @@ def _rows() -> Iterator[list[Any]]:
 
 
 def _iterative() -> Iterator[list[Any]]:
-    X, y = datasets.labelled_tf_idf(100_000, 50_000, 20)
+    X, y = real.wordnet_tfidf(), [sense.topic for sense in real.synsets()]
     for name, precondition in [("Nyström", RidgeSolver._preconditioned), ("none", lambda _, R: R)]:
         steps, runs = [], []
 
@@ -104,7 +103,7 @@ def _iterative() -> Iterator[list[Any]]:
 def run() -> None:
     table("The digits: ms", ["work; peer", "rla", "peer", "answers differ by", "speed-up"], _rows())
     table(
-        "LDA of TF-IDF, 100000×50000, 20 classes, shrinkage 0.1",
+        "LDA of WordNet's definitions, 45 classes, shrinkage 0.1",
         ["preconditioner", "iterations", "s", "MB"],
         _iterative(),
     )

@@ -7,31 +7,31 @@ import numpy as np
 import torch
 
 import rla
-from benchmarks import datasets, devices
-from benchmarks.harness import Call, Yardstick, ms, percent, race, summary, table
+from benchmarks import devices, peers, real
+from benchmarks.harness import Call, ms, percent, race, summary, table
+from benchmarks.truth import Spectrum
 
 
-def _cases() -> Iterator[tuple[str, np.ndarray, int]]:
-    yield "4096×4096", datasets.slowly_falling(4096, 4096, "float32"), 64
-    yield "11008×4096", datasets.slowly_falling(11008, 4096, "float32"), 64
-    members = [datasets.slowly_falling(512, 256, "float32", seed) for seed in range(64)]
-    yield "64 of 512×256", np.stack(members), 16
+def _cases() -> Iterator[tuple[str, torch.Tensor, int]]:
+    for name, A, k in real.loaded(real.SINGLE):
+        yield name, torch.from_numpy(A), k
+    frames = torch.from_numpy(real.street_video()[:64])
+    yield "a batch of 64 frames, float32", frames.reshape(64, 144, 192), 16
+    yield "mouse genotypes, bfloat16", torch.from_numpy(real.mouse_genotypes()).bfloat16(), 20
 
 
 def _peer(A: torch.Tensor, k: int) -> tuple[torch.Tensor, ...]:
-    torch.manual_seed(0)
-    U, S, V = torch.svd_lowrank(A.float(), k + 10, 2)  # It refuses bfloat16, so it gets a copy.
-    return U[..., :k], S[..., :k], V[..., :k].mT
+    return peers.torch_svd(A.float(), k)  # It refuses bfloat16, so it gets a copy.
 
 
 def _excess(A: np.ndarray, k: int) -> Callable[[Any], float]:
     """Return a function that gives a result's mean excess error over a batch."""
-    yardsticks = [Yardstick(member, k) for member in A.reshape(-1, *A.shape[-2:])]
+    spectra = [Spectrum(member, k) for member in A.reshape(-1, *A.shape[-2:])]
 
     def excess(result: Any) -> float:
         factors = [x.get() if hasattr(x, "get") else x.cpu().numpy() for x in result]
         members = zip(*factors, strict=True) if A.ndim > 2 else [factors]
-        return float(np.mean([y.excess(m) for y, m in zip(yardsticks, members, strict=True)]))
+        return float(np.mean([y.excess(m) for y, m in zip(spectra, members, strict=True)]))
 
     return excess
 
@@ -80,17 +80,10 @@ def run(device: str = "cpu") -> None:
         cells = (f"{ms(run.seconds)} ({percent(excess(run.result))})" for run in runs.values())
         return [name, k, *cells, f"{ratios[-1]:.2f}×"]
 
-    def rows() -> Iterator[list[Any]]:
-        yield from (row(name, torch.from_numpy(A), k) for name, A, k in _cases())
-        if device != "cupy":
-            name, A, k = next(_cases())
-            yield row(f"{name}, bfloat16", torch.from_numpy(A).bfloat16(), k)
-
+    rows = (row(*case) for case in _cases())
     peer = "cupy.linalg.svd" if device == "cupy" else "torch.svd_lowrank"
-    table(
-        f"Tensors on {device}: ms (excess error)", ["matrix", "k", "rla", peer, "speed-up"], rows()
-    )
-    summary("In float32", ratios[:3])
+    table(f"Tensors on {device}: ms (excess error)", ["matrix", "k", "rla", peer, "speed-up"], rows)
+    summary("In float32", ratios[:-1])
 
 
 def on_gpus() -> None:

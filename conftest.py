@@ -8,7 +8,7 @@ from benchmarks import datasets, devices
 from tests.libraries import LIBRARIES, ON_CPU, Library
 
 # These import CuPy and hold no examples; tests/devices runs them against a stand-in.
-collect_ignore = ["rla/backends/_cupy.py", "rla/_operators/sparse_cupy.py"]
+collect_ignore = ["rla/backends/_cupy.py", "rla/_operators/sparse/cupy.py"]
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:

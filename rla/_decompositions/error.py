@@ -8,15 +8,18 @@ from rla._decompositions.robust.robust import RobustPCAResult
 from rla._decompositions.svd.eigh import EighResult
 from rla._decompositions.svd.interpolative import CURResult, IDResult
 from rla._decompositions.svd.svd import QBResult, SVDResult
-from rla._engine.bidiagonal import Bidiagonal
 from rla._engine.sketches import Random
-from rla._inputs.opening import on_device_of, opened
+from rla._engine.spaces.bidiagonal import Bidiagonal
+from rla._inputs.opening import on_device_of, opened_matrix
 from rla._kernels.basics import adjoint, norm
 from rla._kernels.qr import orthonormalize
 from rla._operators.base import Operator
-from rla._operators.centered import standardized
-from rla._operators.composite import Difference, LowRank
 from rla._operators.dense import Dense
+from rla._operators.derived.centered import standardized
+from rla._operators.derived.composite import Difference, LowRank
+from rla._operators.reductions.entries import as_tall, lines
+from rla._operators.reductions.norms import frobenius_norm
+from rla._operators.stored.dask import is_distributed
 from rla._support import checks
 from rla._support.common import Array, type_name
 from rla.backends import backend_of
@@ -59,14 +62,14 @@ def estimate_error(
     0.125
     """
     checks.choice("ord", ord, ("fro", 2))
-    with opened(A, columns=getattr(result, "feature_names", None)) as M:
+    with opened_matrix(A, columns=getattr(result, "feature_names", None)) as M:
         random = Random(rng, M.backend)
         # The same seed may have made the result, which would then be exact on the probes.
         random = Random(random.on_host().spawn(1)[0], M.backend)
-        estimate = _frobenius_norm if ord == "fro" else _spectral_norm
+        estimate = _sampled_norm if ord == "fro" else _spectral_norm
         error = estimate(_residual(M, result), random)
-        known = ord == "fro" and (M.kind != "implicit" or M.distributed)
-        size = M.norm() if known else estimate(M, random)
+        known = ord == "fro" and M.costs.writing_out < math.inf
+        size = frobenius_norm(M) if known else estimate(M, random)
         return error / size if size else (math.inf if error else 0.0)
 
 
@@ -75,7 +78,7 @@ def _residual(A: Operator, result: Any) -> Operator:
     backend = A.backend
 
     def beside(factor: Array) -> Array:
-        if A.distributed:
+        if is_distributed(A):
             return factor
         return backend.cast(backend.detach(on_device_of(A, factor, "result")), A.dtype)
 
@@ -88,13 +91,13 @@ def _residual(A: Operator, result: Any) -> Operator:
 
     def minus(left: Array, right: Array) -> Operator:
         expect(left.shape[-2], right.shape[-1], right)
-        return Difference(A, LowRank(A.as_tall(beside(left)), adjoint(beside(right))))
+        return Difference(A, LowRank(as_tall(A, beside(left)), adjoint(beside(right))))
 
     def chosen(index: Array, axis: int) -> Array:
         if int(backend_of(index).xp.max(index)) >= A.shape[axis]:
             raise ValueError(f"The result is of a larger matrix than A, of shape {A.shape}.")
         index = on_device_of(A, index, "result")
-        return A.columns(index) if axis else adjoint(A.H.columns(index))
+        return lines(A, index, axis)
 
     match result:
         case SVDResult(None, _, Vh):
@@ -111,7 +114,7 @@ def _residual(A: Operator, result: Any) -> Operator:
             return minus(chosen(idx, 1), Z) if mode == "col" else minus(Z, chosen(idx, 0))
         case CURResult(U=U, col_idx=cols, row_idx=rows):
             return minus(chosen(cols, 1), beside(U) @ chosen(rows, 0))
-        case RobustPCAResult() if A.distributed:
+        case RobustPCAResult() if is_distributed(A):
             raise TypeError("rrpca does not take Dask arrays. Pass the array that it was given.")
         case RobustPCAResult(L=L, S=S):
             expect(L.shape[0], L.shape[1], L)
@@ -133,7 +136,7 @@ def _residual(A: Operator, result: Any) -> Operator:
     raise TypeError(f"result must be a result of rla, but got a {type_name(result)}.")
 
 
-def _frobenius_norm(E: Operator, random: Random) -> float:
+def _sampled_norm(E: Operator, random: Random) -> float:
     """Measure the largest directions exactly and sample the rest, as Hutch++ does."""
     Q = orthonormalize(E @ random.test_matrix(E, min(_BLOCK, *E.shape)))
     Z = E.H @ Q

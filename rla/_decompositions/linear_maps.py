@@ -4,10 +4,11 @@ from collections.abc import Hashable
 from typing import Any
 
 from rla._decompositions.pca.standardization import Standardization
-from rla._inputs.opening import as_numpy, on_device_of, opened
+from rla._inputs.opening import as_numpy, on_device_of, opened_matrix
 from rla._kernels.basics import or_one, require_finite
 from rla._operators.base import Operator
 from rla._operators.dense import Dense
+from rla._operators.reductions.entries import to_dense
 from rla._support.common import Array
 
 
@@ -48,12 +49,12 @@ def projected(
     added: Array = None,
 ) -> Array:
     """Return ``(data − center) @ W + added``, in the library, device and precision of the data."""
-    with opened(data, name, columns=names, one_row=True) as M:
+    with opened_matrix(data, name, columns=names, one_row=True) as M:
         require_width(M, name, W.shape[0], "the data that was fitted")
         backend = M.backend
         center, spread, W = (on_device_of(M, array, "the fit") for array in (center, spread, W))
         if backend.is_complex(W.dtype) and not backend.is_complex(M.dtype):
-            M = Dense(backend.cast(M.to_dense(), W.dtype))
+            M = Dense(backend.cast(to_dense(M), W.dtype))
         # Each column is measured in its own spread, so that no large mean hides.
         scale = or_one(spread)
         scores = Standardization(center, scale, spread).applied_to(M) @ (W * scale[:, None])

@@ -5,7 +5,8 @@ The names and the order of a result's fields are the stored format: pickles depe
 
 from typing import Any, ClassVar
 
-from rla._inputs.opening import as_operator
+from rla._inputs.opening import as_input
+from rla._operators.reductions.entries import to_dense
 from rla._support.common import Array, check_format
 from rla.backends import backend_of
 
@@ -48,6 +49,6 @@ def multiply(left: Array, right: Array) -> Array:
 
 def dense(factor: Any) -> Array:
     """Return a factor that may be sparse as a dense array."""
-    operator = as_operator(factor)
+    operator = as_input(factor).matrix
     with operator.backend.scope():
-        return operator.to_dense()
+        return to_dense(operator)

@@ -1,31 +1,30 @@
 """The cost model, which decides speed and never accuracy.
 
-Costs are in single-precision operations of a large product, as in `_operators.speeds`.
+Costs are in single-precision operations of a large product, as in `_operators.costs`.
 """
 
 import functools
 import math
 from typing import Literal, NamedTuple
 
-from rla._engine.space import GrowingSpace
+from rla._engine.spaces.base import GrowingSpace
 from rla._operators.base import Operator
-from rla._operators.speeds import IN_CACHE, Speed
+from rla._operators.costs import Costs
 
-# From this many passes, converting the whole matrix once beats converting tiles. Any two
-# will do if the copy stays in cache.
-_MANY_PASSES = 6
 #: Past this share of the short side, a direct decomposition is cheaper than growing on.
 DIRECT_FROM = 0.8
 # The same where the direct one is the Gram matrix's, and where it is an SVD that goes by
 # tiles, since growing on would then take more memory too.
 _GRAM_FROM = 0.5
 _BY_TILES_FROM = 0.25
+#: A direct method also beats this many blocks that would fill a Hermitian matrix.
+DIRECT_BLOCKS = 6
 # Past this many iterations a Krylov space gains so much that it is worth its cost regardless.
 _MOST_PLAIN_ITERATIONS = 2
 # After one shortcut has failed, another is tried only at this share of the safe route's cost.
 _SECOND_TRY_SHARE = 0.7
-# Under this many entries a coarser precision saves too little to be worth its rounding.
-_FEWEST_LOWERED = 2**18
+# Under this cost of a column, a coarser precision saves too little to be worth its rounding.
+_LEAST_LOWERED = 2**19
 # The Gram matrix and its workspace may be this share of the input, or this many sketches.
 _GRAM_SHARE = 0.5
 _GRAM_SKETCHES = 6
@@ -57,7 +56,16 @@ _HALF_PRODUCT, _CONVERTING = 0.3, 1.3
 # Cost of the interpreter in one orthonormalisation.
 _CALL = 3e7
 
-Way = Literal["lanczos", "lanczos on gram", "gram", "bidiagonal", "scheme", "scheme in half", "svd"]
+Way = Literal[
+    "lanczos",
+    "lanczos on gram",
+    "gram",
+    "bidiagonal",
+    "scheme",
+    "scheme in half",
+    "svd",
+    "hermitian",
+]
 Precision = Literal["single", "double"]
 
 
@@ -89,12 +97,11 @@ def widened(A: Operator, width: int) -> int:
     return min(rounded_up(width + _LEAST_WIDENING), *A.shape)
 
 
-def narrow_block(A: Operator, width: int) -> int:
+def narrow_block(A: Operator, width: int, has_gram: bool) -> int:
     """Return the block with which to converge: wider, the more a pass costs in itself."""
-    reading = _NARROWEST_BLOCK if A.known_gram else A.speed.reading
+    reading = _NARROWEST_BLOCK if has_gram else A.costs.reading
     wanted = max(_NARROWEST_BLOCK, min(reading, 2 * width), min(width / 8, 2 * reading))
-    # On a device, steps cost more than columns.
-    return min(rounded_up(wanted if A.backend.can_peek else max(wanted, width)), *A.shape)
+    return min(rounded_up(max(wanted, A.backend.hardware.least_step * width)), *A.shape)
 
 
 def blocks_to_converge(k: int, block: int, to_rounding: bool) -> float:
@@ -102,24 +109,20 @@ def blocks_to_converge(k: int, block: int, to_rounding: bool) -> float:
     return (2.5 * k / block + 6) * (1.5 if to_rounding else 1)
 
 
-def rows_of_fold(A: Speed, block: int, latency: float = _CALL) -> int:
+def rows_of_fold(A: Costs, block: int, latency: float = _CALL) -> int:
     """Return the rows to fold A into, or 0 if that would not pay."""
     rows = min(A.shape[0] // _LEAST_FOLDING, _FOLD_ROWS[1] * block)
     rows = int(min(rows, A.stored_bytes / A.members / 8 / A.shape[1]))  # Half the input, at most.
     large = A.trip(block) * A.members > _FOLD_FROM * latency
     fits = 3 * block <= widest_squared_space(A)
-    return rows if A.can_fold and large and fits and rows >= _FOLD_ROWS[0] * block else 0
+    return rows if A.fold < math.inf and large and fits and rows >= _FOLD_ROWS[0] * block else 0
 
 
-def is_worth_copying(A: Speed, passes: float) -> bool:
-    return passes >= (2 if A.stored_bytes <= 2 * IN_CACHE else _MANY_PASSES)
-
-
-def widest_squared_space(A: Speed) -> int:
+def widest_squared_space(A: Costs) -> int:
     return int((_GRAM_FROM if A.gram() < math.inf else DIRECT_FROM) * min(A.shape))
 
 
-def widest_bidiagonal_space(A: Speed) -> int:
+def widest_bidiagonal_space(A: Costs) -> int:
     return int((_BY_TILES_FROM if A.svd_by_tiles else DIRECT_FROM) * min(A.shape))
 
 
@@ -129,7 +132,7 @@ def widest_bidiagonal_space(A: Speed) -> int:
 def is_worth_a_look(space: GrowingSpace) -> bool:
     """Tell whether judging a space costs less than the step that it may save."""
     saved = _step(space) + _eigh(space.width + space.block) - _eigh(space.width)
-    return space.A.out_of_core or _look(space) < saved
+    return space.A.costs.passes_count or _look(space) < saved
 
 
 def steps_between_looks(space: GrowingSpace, unsettled: int) -> int:
@@ -139,7 +142,7 @@ def steps_between_looks(space: GrowingSpace, unsettled: int) -> int:
 
 
 def _look(space: GrowingSpace) -> float:
-    return space.A.backend.latency / math.prod(space.A.batch) + 1.3 * _eigh(space.width)
+    return space.A.backend.hardware.latency / math.prod(space.A.batch) + 1.3 * _eigh(space.width)
 
 
 def _step(space: GrowingSpace) -> float:
@@ -151,15 +154,15 @@ def _step(space: GrowingSpace) -> float:
 
 @functools.lru_cache(maxsize=64)  # Small matrices come in loops, and this would be a tenth.
 def cheapest_routes(
-    A: Speed, plan: Plan, own: Precision, tried: tuple[Precision, ...], safe: Precision
+    A: Costs, plan: Plan, own: Precision, tried: tuple[Precision, ...], safe: Precision
 ) -> list[tuple[Way, Precision]]:
     """Return the best shortcut in each precision `tried` if it pays, and the best safe route."""
     safe_ways: tuple[Way, ...] = ("bidiagonal", "svd")
-    if plan.q is not None and (plan.q <= _MOST_PLAIN_ITERATIONS or A.out_of_core):
+    if plan.q is not None and (plan.q <= _MOST_PLAIN_ITERATIONS or A.passes_count):
         safe_ways += ("scheme",)
     ceiling, last = min((_safe(A, way, plan, _weight(safe)), way) for way in safe_ways)
     found: list[tuple[Way, Precision]] = []
-    is_large = A.entries * A.members >= _FEWEST_LOWERED
+    is_large = A.column * A.members >= _LEAST_LOWERED
     for precision in tried:
         lowered = _weight(precision) < _weight(own)
         if lowered and not is_large:
@@ -169,10 +172,10 @@ def cheapest_routes(
         cost += plan.finish * _finish(A, plan, _weight(own))
         if lowered and plan.q == plan.finish == 0:  # A bare sketch need not be squared.
             cost, way = _safe(A, "scheme", plan, 1), "scheme"
-        if A.has_half and plan.q and precision == own and is_large:
+        if A.half is not None and plan.q and precision == own and is_large:
             cost, way = min((cost * _CONVERTING, way), (_in_half(A, plan), "scheme in half"))
         # Out of core a shortcut never takes more passes, and those are what counts.
-        if cost < (math.inf if A.out_of_core else ceiling * (_SECOND_TRY_SHARE if found else 1)):
+        if cost < (math.inf if A.passes_count else ceiling * (_SECOND_TRY_SHARE if found else 1)):
             found.append((way, precision))
     return [*found, (last, safe)]
 
@@ -190,13 +193,13 @@ def _orthogonalizing(rows: int, width: float, block: int) -> float:
     return rows * (block + 16) * (4 * width + 16 * block)
 
 
-def _safe(A: Speed, way: Way, plan: Plan, weight: int) -> float:
+def _safe(A: Costs, way: Way, plan: Plan, weight: int) -> float:
     (m, n), block, call = A.shape, plan.block, _CALL / A.members
     if way == "svd":
         return 8 * m * n * min(m, n) + 3 * _eigh(min(m, n)) + 2 * A.product(min(m, n))
     blocks = plan.blocks if plan.q is None else plan.q + 1
     if way == "scheme":
-        trip = A.trip(block) if A.out_of_core else 2 * A.product(block)
+        trip = A.trip(block) if A.passes_count else 2 * A.product(block)
         bases = _orthogonalizing(m + int(blocks) * n, 0, block) / 2
         return blocks * (weight * trip + call) + weight * bases + 2 * _eigh(block)
     width = min(blocks, 8) * block
@@ -209,22 +212,22 @@ def _safe(A: Speed, way: Way, plan: Plan, weight: int) -> float:
     return blocks * (weight * (2 * A.product(block) + bases) + 2 * call) + _eigh(width)
 
 
-def _in_half(A: Speed, plan: Plan) -> float:
+def _in_half(A: Costs, plan: Plan) -> float:
     assert plan.q is not None
     return _safe(A, "scheme", plan, 1) - plan.q * 2 * A.product(plan.block) * (1 - _HALF_PRODUCT)
 
 
-def _shortcut(A: Speed, way: Way, plan: Plan, weight: int) -> float:
+def _shortcut(A: Costs, way: Way, plan: Plan, weight: int) -> float:
     (m, n), block, blocks = A.shape, plan.block, plan.blocks
     share = _GRAM_SHARE * min(A.stored_bytes / A.members, 2**28) / 8
     gram_fits = 3 * n * n <= share + _GRAM_SKETCHES * (m + n) * max(block, _rank(plan))
     is_known = plan.gram is not None and weight <= _weight(plan.gram)
-    if not A.by_rows or (way != "lanczos" and not (gram_fits or is_known)):
+    if A.along or (way != "lanczos" and not (gram_fits or is_known)):
         return math.inf
     gram = 0 if is_known else A.gram(weight)
     if way == "gram":
         return gram + _eigh(n)
-    if way == "lanczos" and plan.q == 0 and not A.out_of_core:
+    if way == "lanczos" and plan.q == 0 and not A.passes_count:
         return math.inf  # One block saves no product.
     if not blocks or max(math.ceil(blocks), 2) * block > widest_squared_space(A):
         return math.inf
@@ -241,6 +244,6 @@ def _rank(plan: Plan) -> int:
     return min(plan.k, max(int(plan.blocks * plan.block), plan.block))
 
 
-def _finish(A: Speed, plan: Plan, weight: int) -> float:
+def _finish(A: Costs, plan: Plan, weight: int) -> float:
     k = _rank(plan)
     return weight * (A.product(k) + 4 * sum(A.shape) * k * k) + _eigh(k) + _CALL / A.members

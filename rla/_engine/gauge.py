@@ -9,6 +9,7 @@ import numpy as np
 from rla._engine.sketches import Random
 from rla._kernels.basics import cross, identity_like, norm, squarable
 from rla._operators.base import Operator
+from rla._operators.reductions.norms import distance, frobenius_norm
 from rla._support.common import Array, DType
 from rla.backends import NUMPY
 
@@ -16,8 +17,8 @@ from rla.backends import NUMPY
 _ROUNDINGS = 32
 # ... and is replaced by a measurement once that is this share of the squared tolerance.
 _MOST_SLACK = 0.02
-# Visiting every entry of a sparse matrix, zeros included, is affordable up to this many.
-_MOST_ENTRIES = 2**27
+# Visiting every entry, a sparse matrix's zeros included, is affordable up to this cost.
+_MOST_WRITING_OUT = 100 * 2**27
 # A matrix-free operator is read exactly, by unit vectors, up to this short side.
 _MOST_UNIT_VECTORS = 512
 # Otherwise Gaussian probes give a bound that fails with about this probability.
@@ -30,12 +31,10 @@ class Gauge:
 
     def __init__(self, A: Operator, tol: float, random: Random) -> None:
         self._A, self._tol, self._random = A, tol, random
-        m, n = A.shape
-        readable = A.kind == "dense" or A.distributed or min(m, n) <= _MOST_UNIT_VECTORS
-        self._exact = readable or (A.kind == "sparse" and m * n <= _MOST_ENTRIES)
-        self._knows_total = readable or A.kind == "sparse"
+        self._exact = A.costs.writing_out <= _MOST_WRITING_OUT or min(A.shape) <= _MOST_UNIT_VECTORS
+        self._knows_total = self._exact or A.costs.writing_out < math.inf
         #: ‖A‖_F, or the stand-in for it with which the latest bound holds.
-        self.total = A.norm() if self._knows_total else 0.0
+        self.total = frobenius_norm(A) if self._knows_total else 0.0
         self._measured_width, self._measured = 0, 1.0
 
     def for_another_basis(self) -> "Gauge":
@@ -66,9 +65,9 @@ class Gauge:
         """
         rounding, goal = self.cancellation(Z.dtype) ** 2, self._tol**2
         if not self._knows_total:
-            distance = self._distance(Q, Z)
-            self.total = math.hypot(norm(Z), distance)
-            return self.total and distance / self.total
+            missing = self._distance(Q, Z)
+            self.total = math.hypot(norm(Z), missing)
+            return self.total and missing / self.total
         if self.total == 0:
             return 0.0
         if self._exact or self.can_subtract:
@@ -86,7 +85,7 @@ class Gauge:
 
     def _distance(self, left: Array, right: Array) -> float:
         if self._exact:
-            return self._A.distance(left, right)
+            return distance(self._A, left, right)
         probes, images = self._probes
         residuals = images - left @ cross(right, probes)
         size = norm(residuals)

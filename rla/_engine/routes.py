@@ -1,21 +1,24 @@
 """The ways to start a space, and the order in which to try them."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from rla._engine import costs
-from rla._engine.bidiagonal import Bidiagonal, SubspaceIteration
-from rla._engine.exact import FullSVD
-from rla._engine.goal import Goal
-from rla._engine.gram import GramEigenbasis
+from rla._engine.goals.base import Goal
 from rla._engine.schemes import SCHEMES, subspace
-from rla._engine.space import Space
-from rla._engine.squared import SquaredLanczos
+from rla._engine.spaces.base import Space
+from rla._engine.spaces.bidiagonal import Bidiagonal, SubspaceIteration
+from rla._engine.spaces.exact import FullSVD
+from rla._engine.spaces.gram import GramEigenbasis
+from rla._engine.spaces.hermitian import Eigenbasis, HermitianLanczos
+from rla._engine.spaces.squared import SquaredLanczos
 from rla._engine.start import from_a_fold
 from rla._operators.base import Operator
-from rla._operators.dense import for_many_passes
-from rla._operators.structured import written_out
+from rla._operators.dense import for_passes
+from rla._operators.derived.composite import InHalf
+from rla._operators.reductions.gram import gram_of
+from rla._operators.sums import sharing_cores
 from rla._support.common import Array, DType
 
 _LEAST_IN_FLOAT16 = 2.0**-24
@@ -25,31 +28,35 @@ class Route(NamedTuple):
     way: costs.Way
     dtype: DType
 
-    def start(self, A: Operator, goal: Goal, known: Array | None) -> Space:
-        """Return the space after its first block, or complete."""
-        return _WAYS[self.way](A, A.in_precision(self.dtype), goal, known)
-
-    def scope(self, A: Operator, goal: Goal) -> contextlib.AbstractContextManager[None]:
-        return A.sharing_cores(goal.block) if self.way == "lanczos" else contextlib.nullcontext()
+    @contextlib.contextmanager
+    def started(self, A: Operator, goal: Goal, known: Array | None) -> Iterator[Space]:
+        """Yield the space after its first block, or complete."""
+        passes = {"lanczos": goal.blocks, "scheme": 2}.get(self.way, 0)
+        working = for_passes(A.in_precision(self.dtype), passes)
+        is_shared = self.way == "lanczos"  # The others spend their time in BLAS.
+        with sharing_cores(working, goal.block) if is_shared else contextlib.nullcontext():
+            yield _WAYS[self.way](A, working, goal, known)
 
 
 def routes(A: Operator, goal: Goal) -> list[Route]:
     """Return the shortcuts that are worth trying, coarsest first, and then a safe route."""
-    finest = A.precisions()[-1] if goal.converges else A.dtype
+    finest = A.precisions[-1] if goal.converges else A.dtype
+    if goal.settings.claims:
+        return [Route("hermitian", dtype) for dtype in [A.dtype, finest][finest == A.dtype :]]
     if goal.settings.method != "auto":
         return [Route("bidiagonal" if goal.q is None else "scheme", finest)]
 
     def name(dtype: DType) -> costs.Precision:
         return "single" if dtype == A.backend.single(dtype) else "double"
 
-    dtypes, plan, eps = A.precisions(), goal.plan, A.backend.eps
-    if (known := A.known_gram) is not None:
+    dtypes, plan, eps = A.precisions, goal.plan, A.backend.eps
+    if (known := goal.settings.gram) is not None:
         # With the Gram matrix paid for, a coarser precision than it and A has nothing to save.
         coarsest = max(known.dtype, A.dtype, key=eps)
         dtypes = [coarsest, *(dtype for dtype in dtypes if eps(dtype) < eps(coarsest))]
         plan = plan._replace(gram=name(known.dtype))
     tried = tuple(name(dtype) for dtype in dtypes if eps(dtype) <= goal.coarsest)
-    chosen = costs.cheapest_routes(A.speed, plan, name(A.dtype), tried, name(finest))
+    chosen = costs.cheapest_routes(A.costs, plan, name(A.dtype), tried, name(finest))
     named = {name(dtype): dtype for dtype in dtypes}
     return [Route(way, named[precision]) for way, precision in chosen]
 
@@ -61,24 +68,22 @@ def _lanczos(A: Operator, working: Operator, goal: Goal, known: Array | None) ->
     if known is None and goal.q:
         known = from_a_fold(working, goal.block, goal.k, goal.settings)
         goal.is_folded = known is not None
-    if costs.is_worth_copying(working.speed, goal.blocks):
-        working = for_many_passes(working)
-    X = written_out(goal.first_block(working, known))
+    X = goal.first_block(working, known)
     return SquaredLanczos(A, working, X, converging=goal.converges)
 
 
 def _lanczos_on_gram(A: Operator, working: Operator, goal: Goal, known: Array | None) -> Space:
-    X = written_out(goal.first_block(working, known))
-    return SquaredLanczos(A, working, X, _gram_matrix(A, working), converging=goal.converges)
+    X = goal.first_block(working, known)
+    return SquaredLanczos(A, working, X, _gram_matrix(working, goal), converging=goal.converges)
 
 
 def _gram(A: Operator, working: Operator, goal: Goal, known: Array | None) -> Space:
-    return GramEigenbasis(A, _gram_matrix(A, working), working.dtype)
+    return GramEigenbasis(A, _gram_matrix(working, goal), working.dtype)
 
 
-def _gram_matrix(A: Operator, working: Operator) -> Array:
-    known, eps = A.known_gram, A.backend.eps
-    return known.matrix if known and eps(known.dtype) <= eps(working.dtype) else working.gram()
+def _gram_matrix(working: Operator, goal: Goal) -> Array:
+    known, eps = goal.settings.gram, working.backend.eps
+    return known.matrix if known and eps(known.dtype) <= eps(working.dtype) else gram_of(working)
 
 
 def _bidiagonal(A: Operator, working: Operator, goal: Goal, known: Array | None) -> Space:
@@ -88,7 +93,6 @@ def _bidiagonal(A: Operator, working: Operator, goal: Goal, known: Array | None)
 
 def _scheme(A: Operator, working: Operator, goal: Goal, known: Array | None) -> Space:
     """The paper's algorithm: q iterations of a power scheme, and then QB."""
-    working = for_many_passes(working) if costs.is_worth_copying(working.speed, 2) else working
     X = SCHEMES[goal.settings.method](working, goal.first_block(working, known), goal.settings.q)
     space, eps = Bidiagonal(working, X, goal.k), A.backend.eps(working.dtype)
     space.is_complete, space.single_eps = True, eps if eps > A.backend.eps(A.dtype) else 0.0
@@ -97,16 +101,30 @@ def _scheme(A: Operator, working: Operator, goal: Goal, known: Array | None) -> 
 
 def _scheme_in_half(A: Operator, working: Operator, goal: Goal, known: Array | None) -> Space:
     """The same, with the iterations on the entries as they are stored."""
-    X = written_out(goal.first_block(working, known))
-    space = Bidiagonal(working, subspace(A.in_half(), X, goal.settings.q), goal.k)
+    X = goal.first_block(working, known)
+    space = Bidiagonal(working, subspace(InHalf(A), X, goal.settings.q), goal.k)
     # Small entries of an image are spaced more coarsely, for their size, in float16.
     entries = space.values[..., goal.k - 1].min() / max(A.shape) ** 0.5
-    space.is_complete, space.half_eps = True, max(A.stored_eps, _LEAST_IN_FLOAT16 / entries)
+    space.is_complete, space.half_eps = (
+        True,
+        max(A.backend.half_eps(A.costs.half), _LEAST_IN_FLOAT16 / entries),
+    )
     return space
 
 
 def _svd(A: Operator, working: Operator, goal: Goal, known: Array | None) -> Space:
     return FullSVD(working, most_wanted=2 * goal.k > min(A.shape) and goal.q is not None)
+
+
+def _hermitian(A: Operator, working: Operator, goal: Goal, known: Array | None) -> Space:
+    """Lanczos on the matrix itself, unless its blocks would soon fill that."""
+    settings, n = goal.settings, A.shape[0]
+    assert settings.claims
+    width = int(min(goal.blocks, costs.DIRECT_BLOCKS) + 1) * goal.block
+    settings.require_room(A, min(width, n))
+    if width < n and 2 * (X := goal.first_block(working, known)).shape[-1] <= n:
+        return HermitianLanczos(working, X, settings.claims)
+    return Eigenbasis(working, settings.claims)
 
 
 _WAYS: dict[costs.Way, Callable[[Operator, Operator, Goal, Array | None], Space]] = {
@@ -117,4 +135,5 @@ _WAYS: dict[costs.Way, Callable[[Operator, Operator, Goal, Array | None], Space]
     "scheme": _scheme,
     "scheme in half": _scheme_in_half,
     "svd": _svd,
+    "hermitian": _hermitian,
 }

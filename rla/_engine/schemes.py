@@ -4,22 +4,20 @@ Each takes a test matrix X and returns a better one, so that ``A @ X`` spans nea
 leading left singular vectors.
 """
 
-import contextlib
 from collections.abc import Callable
 
-from rla._kernels.basics import diagonal, or_one, side_by_side
-from rla._kernels.gram_schmidt import rough_qr
+from rla._kernels.basics import or_one, side_by_side
 from rla._kernels.qr import extend_basis, orthonormalize, recondition
 from rla._operators.base import Operator
-from rla._operators.structured import written_out
-from rla._support.common import Array, NonFiniteError
+from rla._operators.reductions.trips import round_trip
+from rla._support.common import Array
 from rla.backends import backend_of
 
 
 def range_finder(A: Operator, omega: Array, method: str, q: int) -> Array:
     """Return the paper's Q: an orthonormal basis of ``A Ω`` after q iterations of a scheme."""
     scheme = SCHEMES[method]
-    if q and A.out_of_core and A.prefers_adjoint:
+    if q and A.costs.along:
         # Panels of columns make their round trips from the left.
         return orthonormalize(scheme(A.H, orthonormalize(A @ omega), q))
     return orthonormalize(A @ scheme(A, omega, q))
@@ -28,46 +26,33 @@ def range_finder(A: Operator, omega: Array, method: str, q: int) -> Array:
 def power(A: Operator, X: Array, q: int) -> Array:
     """Multiply by AᴴA and only rescale, so that the small singular values drown."""
     for _ in range(q):
-        X = _rescale(A.round_trip(X, _rescale))
+        X = _rescale(round_trip(A, X, _rescale))
     return X
 
 
 def subspace(A: Operator, X: Array, q: int) -> Array:
     """Orthonormalise after each product."""
     for _ in range(q):
-        X = recondition(A.round_trip(X))
+        X = recondition(round_trip(A, X))
     return X
-
-
-def one_sided(A: Operator, X: Array, q: int) -> Array:
-    """Orthonormalise after every other product, for as long as that loses nothing."""
-    backend = A.backend
-    with contextlib.suppress(NonFiniteError):  # The square of the matrix may overflow.
-        while q and backend.can_peek and not A.out_of_core:
-            Q, R = rough_qr(A.gram_times(written_out(X)), checked=True)
-            squares = backend.xp.abs(diagonal(R))  # Roughly, of the singular values.
-            if not backend.surely(squares > backend.eps(A.dtype) ** 0.5 * squares[..., :1]):
-                break
-            X, q = Q, q - 1
-    return subspace(A, X, q)
 
 
 def lu(A: Operator, X: Array, q: int) -> Array:
     """Take the L factor of a pivoted LU after each product."""
     for _ in range(q):
-        X = _lu_basis(A.round_trip(X, _lu_basis))
+        X = _lu_basis(round_trip(A, X, _lu_basis))
     return X
 
 
 def krylov(A: Operator, X: Array, q: int) -> Array:
     """Keep every block, and return a basis of their joint span (Musco and Musco 2015)."""
-    X = orthonormalize(written_out(X))
+    X = orthonormalize(X)
     basis = block = A.backend.xp.broadcast_to(X, (*A.batch, *X.shape[-2:]))
     for _ in range(q):
         room = A.shape[1] - basis.shape[-1]
         if room == 0:
             break
-        block = extend_basis(basis, A.round_trip(block)[..., : min(room, block.shape[-1])])
+        block = extend_basis(basis, round_trip(A, block)[..., : min(room, block.shape[-1])])
         basis = side_by_side(basis, block)
     return basis
 
@@ -82,7 +67,7 @@ def _lu_basis(Y: Array) -> Array:
 
 
 SCHEMES: dict[str, Callable[[Operator, Array, int], Array]] = {
-    "auto": one_sided,
+    "auto": subspace,
     "power": power,
     "subspace": subspace,
     "lu": lu,

@@ -2,15 +2,15 @@
 
 from typing import Any
 
-from rla._engine.goal import Goal
+from rla._engine.goals.base import Goal
 from rla._engine.routes import routes
-from rla._engine.space import Space
+from rla._engine.spaces.base import Space
 from rla._operators.base import Operator
 from rla._support.common import NonFiniteError
 
 
 def search(A: Operator, goal: Goal) -> Space:
-    """Return a space that holds A's leading singular vectors as well as the goal asks.
+    """Return a space that holds A's leading vectors as well as the goal asks.
 
     Routes come cheapest first. Where rounding spoils one, the next starts from the vectors
     that it did get right, and the last is right on any input.
@@ -22,14 +22,15 @@ def search(A: Operator, goal: Goal) -> Space:
     known = goal.settings.init
     for route in shortcuts:
         try:
-            with route.scope(A, goal):
-                space = iterate(route.start(A, goal, known), goal)
+            with route.started(A, goal, known) as space:
+                space = iterate(space, goal)
                 if goal.trusts(space):
                     return space
                 known = space.sound_vectors(goal.k)
         except NonFiniteError:  # A shortcut may overflow where the safe route does not.
             break
-    return iterate(safe.start(A, goal, known), goal)
+    with safe.started(A, goal, known) as space:
+        return iterate(space, goal)
 
 
 def iterate(space: Any, goal: Goal) -> Space:

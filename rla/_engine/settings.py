@@ -2,17 +2,27 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 from rla._engine.sketches import DISTRIBUTIONS, Random
 from rla._inputs.earlier import start_vectors
+from rla._inputs.opening import Input
 from rla._operators.base import Operator
+from rla._operators.reductions.gram import Gram
 from rla._support import checks
 from rla._support.common import Array
 
 METHODS = ("auto", "subspace", "krylov", "lu", "power")
 # A gradient divides by the gaps between values, so its factors converge to this residual.
 _FOR_GRADIENTS = 1e-5
+
+
+class Claims(NamedTuple):
+    """What the caller says of a matrix whose eigenpairs are wanted, beside that it is Hermitian."""
+
+    psd: bool
+    #: Asymmetry, or a negative eigenvalue, refutes a claim beyond this share of the matrix.
+    within: float
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +38,10 @@ class Settings:
     init: Array | None = None
     #: A tighter bound on converged residuals. Zero asks for all that the input's precision allows.
     residual: float = math.inf
+    #: AᴴA, if a pass for something else has paid for it.
+    gram: Gram | None = None
+    #: With these, the search is for eigenpairs.
+    claims: Claims | None = None
 
     @classmethod
     def checked(
@@ -38,7 +52,6 @@ class Settings:
         rng: Any,
         method: Any = "auto",
         sdist: Any = "normal",
-        init: Any = None,
     ) -> "Settings":
         checks.choice("method", method, METHODS)
         checks.choice("sdist", sdist, DISTRIBUTIONS)
@@ -47,9 +60,15 @@ class Settings:
         if isinstance(q, str) and not until_converged:
             raise ValueError(f"q must be an integer of at least 0, or 'auto', but got q={q!r}.")
         q = 2 if until_converged else checks.integer("q", q, 0, why=", or 'auto'")
-        random, start = Random(rng, A.backend), start_vectors(A, init)
-        residual = math.inf if A.tracked is None else _FOR_GRADIENTS
-        return cls(p, q, until_converged, method, sdist, random, start, residual)
+        return cls(p, q, until_converged, method, sdist, Random(rng, A.backend))
+
+    def for_input(self, given: Input, init: Any) -> "Settings":
+        """Return these settings with the caller's start, and tight enough for any gradient."""
+        residual = math.inf if given.tracked is None else _FOR_GRADIENTS
+        return dataclasses.replace(self, init=start_vectors(given, init), residual=residual)
+
+    def without_gram(self) -> "Settings":
+        return dataclasses.replace(self, gram=None)
 
     @property
     def keeps_blocks(self) -> bool:
@@ -64,7 +83,7 @@ class Settings:
         """Refuse a sketch whose blocks would not fit in memory."""
         m, n = A.shape
         A.backend.require_memory(
-            3 * width * (n if A.distributed else m + n),
+            3 * width * (A.costs.held * m + n),
             A.dtype,
             f"A sketch of {width} columns of a {m}x{n} matrix",
             "Ask for a smaller k, or a larger tol.",

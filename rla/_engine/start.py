@@ -2,11 +2,11 @@
 
 from rla._engine import costs
 from rla._engine.settings import Settings
-from rla._engine.squared import SquaredLanczos
+from rla._engine.spaces.squared import SquaredLanczos
 from rla._kernels.basics import side_by_side
 from rla._operators.base import Operator
 from rla._operators.dense import Dense
-from rla._operators.structured import Structured, written_out
+from rla._operators.reductions.fold import folded
 from rla._support.common import Array
 
 #: Random columns beside the known ones, to find what those have missed altogether.
@@ -16,9 +16,7 @@ FRESH_COLUMNS = 4
 _MOST_LEVERAGE = 0.3
 
 
-def first_block(
-    A: Operator, width: int, settings: Settings, known: Array | None
-) -> Array | Structured:
+def first_block(A: Operator, width: int, settings: Settings, known: Array | None) -> Array:
     """Return `width` columns: the known vectors, and then random ones."""
     if known is None:
         return settings.test_matrix(A, width)
@@ -26,7 +24,7 @@ def first_block(
     known = A.backend.cast(known[..., :count], A.dtype)
     if count == width:
         return known
-    fresh = written_out(settings.test_matrix(A, width - count))
+    fresh = settings.test_matrix(A, width - count)
     return side_by_side(known, A.backend.xp.broadcast_to(fresh, (*known.shape[:-1], width - count)))
 
 
@@ -36,16 +34,16 @@ def from_a_fold(A: Operator, width: int, k: int, settings: Settings) -> Array | 
     Adding the rows into a few, with random signs, takes no multiplications and leaves the
     Gram matrix unbiased. So the fold has nearly A's vectors, and iterating on it is cheap.
     """
-    rows = costs.rows_of_fold(A.speed, width, A.backend.latency)
+    rows = costs.rows_of_fold(A.costs, width, A.backend.hardware.latency)
     if not rows:
         return None
     backend, random = A.backend, settings.random.on_host()
     # Rows meet when their distance is a multiple of the count, so that is left to chance.
     rows -= int(random.integers(rows // 8))
     signs = random.choice([-1.0, 1.0], (A.shape[0] // rows + 1, rows))
-    B = Dense(A.folded(backend.from_host(signs, backend.real(A.dtype)), A.dtype))
+    B = Dense(folded(A, backend.from_host(signs, backend.real(A.dtype))))
     # The left vectors are the shorter ones of a square matrix's fold, and show who carries them.
-    space = SquaredLanczos(B.H, B.H, written_out(settings.test_matrix(B.H, width))).grow()
+    space = SquaredLanczos(B.H, B.H, settings.test_matrix(B.H, width)).grow()
     # The first value past the sketch is needed to judge this start.
     U = space.sound_vectors(max(width - FRESH_COLUMNS, settings.width(A, k) + 1))
     if U is None or float(backend.xp.max(backend.column_energy(U[..., :k].mT))) > _MOST_LEVERAGE:

@@ -2,16 +2,16 @@
 
 from typing import Any
 
-from rla._inputs.opening import on_device_of
+from rla._inputs.opening import Input, on_device_of
 from rla._kernels.basics import adjoint, column_norms, or_one
-from rla._operators.base import Operator
 from rla._support.common import Array, type_name
 
 
-def start_vectors(A: Operator, init: Any) -> Array | None:
-    """Return the right vectors that `init` holds, as unit columns beside A."""
+def start_vectors(given: Input, init: Any) -> Array | None:
+    """Return the right vectors that `init` holds, as unit columns beside the input."""
     if init is None:
         return None
+    A, columns_now = given.matrix, given.column_names
     backend, xp, n = A.backend, A.backend.xp, A.shape[1]
     columns = getattr(init, "eigenvectors", getattr(init, "rotation", None))
     vectors = getattr(init, "Vh", init) if columns is None else columns
@@ -34,8 +34,8 @@ def start_vectors(A: Operator, init: Any) -> Array | None:
     if not backend.all_finite(V):
         raise ValueError("init contains NaN or inf. Pass a finite result, or leave it out.")
     names = getattr(init, "feature_names", None)
-    if names and A.column_names and set(names) == set(A.column_names):
+    if names and columns_now and set(names) == set(columns_now):
         position = {name: row for row, name in enumerate(names)}
-        V = V[[position[name] for name in A.column_names], :]
+        V = V[[position[name] for name in columns_now], :]
     V = backend.cast(V / or_one(column_norms(V))[..., None, :], A.dtype)
     return xp.broadcast_to(V, (*A.batch, *V.shape[-2:]))

@@ -7,24 +7,26 @@ from typing import Any
 import numpy as np
 
 from rla._inputs import frames
-from rla._inputs.opening import explaining, on_device_of, opened
+from rla._inputs.opening import Input, explaining, on_device_of, opened
 from rla._inputs.request import Request
 from rla._operators.base import Operator
 from rla._operators.dense import Dense
-from rla._operators.observed import NOTHING_OBSERVED, Masked, observations
-from rla._operators.sparse import Sparse
-from rla._operators.sparse_disk import SparseOnDisk
+from rla._operators.gaps.observed import NOTHING_OBSERVED, Masked, observations
+from rla._operators.reductions.entries import to_dense
+from rla._operators.sparse.base import Sparse
+from rla._operators.stored.dask import is_distributed
+from rla._operators.stored.sparse_disk import SparseOnDisk
 from rla._support.common import Array, listed, warn
 
 
 @contextlib.contextmanager
-def opened_with_gaps(data: Any, mask: Any, *, sparse_is_observed: bool) -> Iterator[Operator]:
+def opened_with_gaps(data: Any, mask: Any, *, sparse_is_observed: bool) -> Iterator[Input]:
     """Yield the input as a `Masked` operator, or as a sparse one whose entries are the data."""
     hidden = None
     if np.ma.isMaskedArray(data):  # Its mask saves a copy with NaN filled in.
         data, hidden = data.data, np.ma.getmaskarray(data)
-    with opened(data, dask=False, allow_missing=True) as A:
-        names = A.column_names
+    with opened(data, dask=False, allow_missing=True) as given:
+        A = given.matrix
         if isinstance(A, SparseOnDisk):
             A = A.in_memory()
         if isinstance(A, Sparse) and sparse_is_observed:
@@ -33,15 +35,12 @@ def opened_with_gaps(data: Any, mask: Any, *, sparse_is_observed: bool) -> Itera
                     "mask cannot go with a sparse A, whose stored entries are the observations. "
                     "Leave it out, or pass a dense A."
                 )
-            entries = A.without_duplicates()
-            entries.column_names = names
-            yield entries
+            yield given._replace(matrix=A.without_duplicates())
             return
-        mask = _checked_mask(A, mask)
+        mask = _checked_mask(given, mask)
         if hidden is not None:
             mask = ~hidden if mask is None else mask & ~hidden
-        masked = as_masked(A, mask)
-        masked.column_names = names
+        masked = given._replace(matrix=as_masked(A, mask))
         with explaining(masked, "A"):
             yield masked
 
@@ -49,13 +48,11 @@ def opened_with_gaps(data: Any, mask: Any, *, sparse_is_observed: bool) -> Itera
 def as_masked(A: Operator, mask: Array | None) -> Masked:
     """Return A as a dense array in which NaN, and all outside `mask`, is missing."""
     m, n = A.shape
-    if A.distributed:
+    if is_distributed(A):
         raise TypeError("A is a Dask array with gaps, which must be in memory. Pass A.compute().")
     if not isinstance(A, Dense):
         A.backend.require_memory(4 * m * n, A.dtype, f"A dense {m}x{n} matrix", "Use rsvd.")
-    masked = Masked(A if isinstance(A, Dense) else Dense(A.to_dense()), mask)
-    masked.column_names = A.column_names
-    return masked
+    return Masked(A if isinstance(A, Dense) else Dense(to_dense(A)), mask)
 
 
 def has_gaps(A: Operator) -> bool:
@@ -71,25 +68,28 @@ def observed_counts(A: Operator, weights: Array | None = None) -> list[np.ndarra
     return [backend.to_host(count)[:, 0].real for count in counts]
 
 
-def observed_lines(A: Operator, fate: str, weights: Array | None = None) -> list[np.ndarray]:
+def observed_lines(given: Input, fate: str, weights: Array | None = None) -> list[np.ndarray]:
     """Return the rows and the columns that have an observation, and warn of the others."""
     found = []
-    for name, counts in zip(("rows", "columns"), observed_counts(A, weights), strict=True):
+    for name, counts in zip(
+        ("rows", "columns"), observed_counts(given.matrix, weights), strict=True
+    ):
         if not counts.any():
             raise ValueError(NOTHING_OBSERVED)
         if empty := np.flatnonzero(counts == 0).tolist():
-            names = A.column_names if name == "columns" else None
+            names = given.column_names if name == "columns" else None
             shown = listed([names[column] for column in empty] if names else empty)
             warn(f"A has no observation in {name} {shown}, {fate}.", UserWarning)
         found.append(np.flatnonzero(counts))
     return found
 
 
-def _checked_mask(A: Operator, mask: Any) -> Array | None:
+def _checked_mask(given: Input, mask: Any) -> Array | None:
     if mask is None:
         return None
-    if A.column_names and set(getattr(mask, "columns", ())) == set(A.column_names):
-        mask = (frames.read(mask, Request("mask", A.column_names)) or [mask])[0]
+    A, names = given.matrix, given.column_names
+    if names and set(getattr(mask, "columns", ())) == set(names):
+        mask = (frames.read(mask, Request("mask", names)) or [mask])[0]
     if hasattr(mask, "toarray"):
         mask = mask.toarray()
     mask = on_device_of(A, mask, "mask")

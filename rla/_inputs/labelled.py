@@ -4,7 +4,7 @@ from typing import Any
 
 from rla._inputs.request import Request, Unpacked
 from rla._inputs.stored import with_columns
-from rla._operators.disk import Sliced
+from rla._operators.stored.disk import Sliced
 from rla._support.common import listed
 from rla.backends import is_loaded_type
 

@@ -3,21 +3,21 @@
 import contextlib
 import numbers
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import array_api_compat as compat
 import numpy as np
 
 from rla._inputs import annotated, frames, labelled, refusals, stored
-from rla._inputs.request import Request, Unpacked
+from rla._inputs.request import Names, Request, Unpacked
 from rla._inputs.tensors import refuse_exotic
 from rla._operators.base import Operator
-from rla._operators.dask import DaskMatrix
 from rla._operators.dense import Dense
-from rla._operators.disk import MemoryMap, OnDisk
-from rla._operators.matrix_free import MatrixFree
-from rla._operators.sparse_disk import SparseFile, SparseOnDisk
-from rla._operators.sparse_scipy import SciPySparse, as_scipy
+from rla._operators.matrix_free import SciPyOperator
+from rla._operators.sparse.scipy import SciPySparse, as_scipy
+from rla._operators.stored.dask import DaskMatrix
+from rla._operators.stored.disk import MemoryMap, OnDisk
+from rla._operators.stored.sparse_disk import SparseFile, SparseOnDisk
 from rla._support import checks
 from rla._support.common import Array, NonFiniteError
 from rla._support.progress import pass_meter
@@ -25,11 +25,23 @@ from rla.backends import NUMPY, backend_of, is_loaded_type
 
 #: Each takes the matrix out of one kind of container, and passes on any other. Outermost first.
 _READERS = (annotated.read, labelled.read, frames.read, stored.read)
-_HALF_PRECISIONS = {"float16": 2.0**-10, "bfloat16": 2.0**-7}
 
 
-def as_operator(given: Any, name: str = "A", *, dask: bool = True, **options: Any) -> Operator:
+class Input(NamedTuple):
+    """A matrix, with what belongs to the user's data and not to its arithmetic."""
+
+    matrix: Operator
+    column_names: Names | None = None
+    #: The data itself, if gradients are to flow back to it.
+    tracked: Array | None = None
+    #: The spacing of its dtype, if that is coarser than the working one.
+    stored_eps: float = 0.0
+
+
+def as_input(given: Any, name: str = "A", *, dask: bool = True, **options: Any) -> Input:
     """Return the operator for any kind of input. `options` are those of a `Request`."""
+    if isinstance(given, Operator):
+        return Input(given)
     request = Request(name, **options)
     data, names = _unpacked(given, request)
     kind = _operator_class(data, name)
@@ -47,15 +59,14 @@ def as_operator(given: Any, name: str = "A", *, dask: bool = True, **options: An
     refusals.check_shape(tuple(data.shape), given, name, request.batches and kind is Dense)
     if isinstance(data.dtype, np.dtype) and not _is_numeric(data.dtype):
         raise TypeError(f"{name} must hold numbers, but has dtype {data.dtype}. Convert it first.")
-    operator: Operator = kind(as_scipy(data) if kind is SciPySparse else data)
-    operator.column_names = names
-    if data.dtype != operator.dtype:
-        operator.stored_eps = _HALF_PRECISIONS.get(str(data.dtype).rpartition(".")[2], 0.0)
-    if isinstance(operator, Dense):
-        if operator.backend.tracks_gradient(data):
-            operator.tracked = data
-        operator.array = operator.backend.detach(data)
-    return operator
+    tracked = None
+    if kind is Dense:
+        tracked = data if backend_of(data).tracks_gradient(data) else None
+        data = backend_of(data).detach(data)
+    A = kind(as_scipy(data) if kind is SciPySparse else data)
+    return Input(
+        A, names, tracked, 0.0 if data.dtype == A.dtype else A.backend.half_eps(data.dtype)
+    )
 
 
 def _unpacked(data: Any, request: Request) -> Unpacked:
@@ -84,17 +95,17 @@ def _operator_class(data: Any, name: str) -> Any:
     ):
         return SciPySparse
     if is_loaded_type(data, "scipy.sparse.linalg", "LinearOperator"):
-        return MatrixFree
+        return SciPyOperator
     if compat.is_dask_array(data):
         return DaskMatrix
     if compat.is_torch_array(data):
         refuse_exotic(data, name)
         if str(data.layout) != "torch.strided":
-            from rla._operators.sparse_torch import TorchSparse
+            from rla._operators.sparse.torch import TorchSparse
 
             return TorchSparse
     if is_loaded_type(data, "cupyx.scipy.sparse", "spmatrix", "sparray"):
-        from rla._operators.sparse_cupy import CuPySparse
+        from rla._operators.sparse.cupy import CuPySparse
 
         return CuPySparse
     return OnDisk if not _is_array(data) and stored.can_be_sliced(data) else Dense
@@ -132,26 +143,33 @@ def _unmasked(array: np.ndarray, request: Request) -> np.ndarray:
 @contextlib.contextmanager
 def opened(
     data: Any, name: str = "A", *, progress: bool = False, **options: Any
-) -> Iterator[Operator]:
-    """Yield the input as an operator, on its device, and explain any NaN that turns up.
+) -> Iterator[Input]:
+    """Yield the input, on its device, and explain any NaN that turns up.
 
     No pass is spent on looking for NaN: it reaches a small block, whose guard raises.
     """
     checks.flags(progress=progress)
-    A = as_operator(data, name, **options)
-    with A.backend.scope(), pass_meter(progress) as A.meter, explaining(A, name):
-        yield A
+    given = as_input(data, name, **options)
+    A = given.matrix
+    with A.backend.scope(), pass_meter(progress) as A.meter, explaining(given, name):
+        yield given
 
 
 @contextlib.contextmanager
-def explaining(A: Operator, name: str) -> Iterator[None]:
-    """Turn a guard's NonFiniteError into one that names the entry of A behind it."""
-    with contextlib.closing(A):
-        try:
-            yield
-        except NonFiniteError:
-            A.close()
-            raise ValueError(refusals.explain_non_finite(A, name)) from None
+def opened_matrix(data: Any, name: str = "A", **options: Any) -> Iterator[Operator]:
+    """Do the same for a caller that needs only the matrix."""
+    with opened(data, name, **options) as given:
+        yield given.matrix
+
+
+@contextlib.contextmanager
+def explaining(given: Input, name: str) -> Iterator[None]:
+    """Turn a guard's NonFiniteError into one that names the entry behind it."""
+    try:
+        yield
+    except NonFiniteError:
+        problem = refusals.explain_non_finite(given.matrix, given.column_names, name)
+        raise ValueError(problem) from None
 
 
 def on_device_of(A: Operator, values: Any, name: str) -> Array:

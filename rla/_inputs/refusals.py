@@ -1,13 +1,16 @@
 """Errors for what is no matrix of finite numbers, each with a remedy that suits its type."""
 
+import math
 import os
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from rla._inputs.request import Names
 from rla._operators.base import Operator
-from rla._operators.matrix_free import MatrixFree
+from rla._operators.reductions.non_finite import find_non_finite
+from rla._operators.stored.dask import is_distributed
 from rla._support.common import listed, type_name
 
 FILL_REMEDY = "Drop or fill them, or fit around gaps with rla.rpca(..., missing='impute')."
@@ -67,9 +70,9 @@ def check_shape(shape: tuple[int, ...], given: Any, name: str, batches: bool) ->
         raise ValueError(f"{name} is empty, with shape {shape}. Pass at least one row and column.")
 
 
-def explain_non_finite(A: Operator, name: str) -> str:
-    bad = A.find_non_finite()
-    if bad is None and isinstance(A, MatrixFree):
+def explain_non_finite(A: Operator, column_names: Names | None, name: str) -> str:
+    bad = find_non_finite(A)
+    if bad is None and A.costs.writing_out == math.inf:
         return f"Products with {name} returned NaN or inf. Check the operator's matvec and rmatvec."
     if bad is None:
         return f"The norm of {name} overflows {A.dtype}. Scale {name} down, or use a wider dtype."
@@ -77,12 +80,12 @@ def explain_non_finite(A: Operator, name: str) -> str:
     empty = np.flatnonzero(bad.per_column == A.shape[0]).tolist()
     more = ""
     if empty and A.shape[0] > 1:
-        shown = [A.column_names[place] for place in empty] if A.column_names else empty
+        shown = [column_names[place] for place in empty] if column_names else empty
         more = f" (columns {listed(shown)} are empty)"
     elif len(bad.rows) > 1:
         more = f" (rows {listed(bad.rows.tolist())} have NaN or inf)"
-    masked = ", and masked ones count as NaN" if A.out_of_core else ""
-    remedy = FILL_REMEDY.replace("...", f"{name}.compute()") if A.distributed else FILL_REMEDY
+    masked = ", and masked ones count as NaN" if A.costs.passes_count else ""
+    remedy = FILL_REMEDY.replace("...", f"{name}.compute()") if is_distributed(A) else FILL_REMEDY
     return (
         f"{name} contains {'NaN' if np.isnan(value) else 'inf'} at row {row}, column {column}"
         f"{more}. All entries must be finite{masked}. {remedy}"

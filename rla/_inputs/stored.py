@@ -6,8 +6,8 @@ import array_api_compat as compat
 import numpy as np
 
 from rla._inputs.request import Names, Request, Unpacked
-from rla._operators.disk import Sliced
-from rla._operators.sparse_disk import SparseFile
+from rla._operators.stored.disk import Sliced
+from rla._operators.stored.sparse_disk import SparseFile
 from rla._support.common import listed
 from rla.backends import is_loaded_type
 

@@ -22,8 +22,6 @@ from rla._kernels.basics import (
 from rla._support.common import Array
 from rla.backends import NUMPY, backend_of
 
-# Rows times squared columns up to which Householder beats the calls that Cholesky-QR takes.
-_SMALL_BLOCK = 2**17
 # Loss of orthogonality that a returned factor may have, in roundings.
 _TIGHT_LOSS = 64
 # A pass that loses less than this leaves a block that one more pass makes orthonormal.
@@ -32,8 +30,6 @@ _REPAIRABLE_LOSS = 0.01
 _MAX_DRIFT = 64
 # The shift that keeps a singular Gram matrix positive definite, in roundings per column.
 _SHIFT = 8
-# Two shifted passes turn a rank-deficient block's rounding noise into usable columns.
-_MAX_PASSES = 4
 # A new block that overlaps the basis by more than this was mostly noise inside its span,
 # and is projected again, up to this many times.
 _MAX_OVERLAP = 0.5
@@ -49,9 +45,9 @@ class _Pass(NamedTuple):
     energies: Array
 
 
-def _cholesky_pass(Y: Array, *, shifted: bool = False, double: bool = True) -> _Pass:
+def _cholesky_pass(Y: Array, *, shifted: bool = False) -> _Pass:
     backend = backend_of(Y)
-    H = backend.gram(Y, backend.double(Y.dtype) if double else Y.dtype)
+    H = backend.gram(Y, backend.double(Y.dtype))
     small = backend_of(H)
     if not shifted:
         R = small.cholesky(H)
@@ -104,7 +100,7 @@ def _goal(Y: Array, loose: bool) -> float:
 
 def is_small(Y: Array) -> bool:
     """Tell whether LAPACK finishes with this block before the guards of a shortcut would."""
-    return math.prod(Y.shape) * Y.shape[-1] <= _SMALL_BLOCK and backend_of(Y).can_peek
+    return math.prod(Y.shape) * Y.shape[-1] <= backend_of(Y).hardware.small_block
 
 
 def deferred_qr(Y: Array, *, loose: bool = False) -> tuple[Array, Array | None, Array]:
@@ -119,17 +115,14 @@ def deferred_qr(Y: Array, *, loose: bool = False) -> tuple[Array, Array | None, 
         return Q, None, R
     goal = _goal(Y, loose)
     drift_limit = _MAX_DRIFT**2 if loose else _MAX_DRIFT
-    if loose and backend.can_peek and Y.dtype != backend.double(Y.dtype):
-        step = _cholesky_pass(Y, double=False)
-        if _loss(Y, step, drift_limit) <= goal:
-            return Y, step.inverse, step.R
     W, R, loss = Y, None, math.nan
-    for passes_left in reversed(range(_MAX_PASSES if Y.shape[-2] > Y.shape[-1] else 0)):
+    # Two shifted passes turn a rank-deficient block's rounding noise into usable columns.
+    passes = 1 + backend.hardware.retries if Y.shape[-2] > Y.shape[-1] else 0
+    for passes_left in reversed(range(passes)):
         step = _cholesky_pass(W)
         loss = _loss(W, step, drift_limit)
         if not loss <= _REPAIRABLE_LOSS:
-            # On a device every further attempt would wait for it again.
-            if not (backend.can_peek and passes_left):
+            if not passes_left:
                 break
             step = _cholesky_pass(W, shifted=True)
             if not _loss(W, step, drift_limit) < math.inf:
@@ -139,9 +132,8 @@ def deferred_qr(Y: Array, *, loose: bool = False) -> tuple[Array, Array | None, 
             return W, step.inverse, R
         W = combine(W, step.inverse)
         if loss <= _REPAIRABLE_LOSS:
-            last = _cholesky_pass(W, double=not loose)
-            small = backend_of(R)
-            return W, small.cast(last.inverse, R.dtype), small.cast(last.R, R.dtype) @ R
+            last = _cholesky_pass(W)
+            return W, last.inverse, last.R @ R
     if math.isnan(loss):
         require_finite(Y)
     Q, R = backend.householder(Y)
@@ -164,9 +156,15 @@ def recondition(Y: Array) -> Array:
 
     On a device this never waits. Columns beyond Y's rank may then come back short.
     """
+    return backend_of(Y).suited(on_host=_loosely_orthonormal, on_device=_shifted_basis)(Y)
+
+
+def _loosely_orthonormal(Y: Array) -> Array:
+    return qr(Y, loose=True)[0]
+
+
+def _shifted_basis(Y: Array) -> Array:
     backend = backend_of(Y)
-    if backend.can_peek:
-        return qr(Y, loose=True)[0]
     if backend.double(Y.dtype) != Y.dtype:  # The shift then covers even the worst rounding.
         return shifted_passes(Y, 1, _SHIFT + Y.shape[-2] / _SHIFT)[0]
     Y = Y / or_one(backend.peak(Y))
@@ -175,22 +173,20 @@ def recondition(Y: Array) -> Array:
     return Y
 
 
-def extend_basis(Q: Array, Y: Array, *, loose: bool = False) -> Array:
+def extend_basis(Q: Array, Y: Array) -> Array:
     """Return as many orthonormal columns as Y has, which with orthonormal Q span Y."""
     backend = backend_of(Q)
-    normalize = recondition if loose else orthonormalize
-    new = normalize(Y - combine(Q, cross(Q, Y)))
+    new = orthonormalize(Y - combine(Q, cross(Q, Y)))
     for _ in range(_MAX_PROJECTIONS):
         overlap = cross(Q, new)
-        if loose and not backend.can_peek:
-            return normalize(new - combine(Q, overlap))
         size = math.sqrt(float(backend_of(overlap).energy(overlap)))
-        if size <= _goal(Y, loose):
+        if size <= _goal(Y, loose=False):
             return new
         new = new - combine(Q, overlap)
         if size <= math.sqrt(backend.eps(Y.dtype)):
             return new  # That changed the lengths by less than a rounding.
-        new = normalize(new)
+        new = orthonormalize(new)
         if size <= _MAX_OVERLAP:
             return new
-    return backend.householder(side_by_side(Q, Y))[0][..., Q.shape[-1] :]
+    new = backend.householder(side_by_side(Q, Y))[0][..., Q.shape[-1] :]
+    return new - combine(Q, cross(Q, new))  # Householder's copy of Q has roundings of its own.

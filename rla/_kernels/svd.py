@@ -8,7 +8,6 @@ from rla._kernels.basics import (
     adjoint,
     combine,
     diagonal,
-    identity_like,
     in_double,
     long_gram,
     or_one,
@@ -22,8 +21,6 @@ from rla.backends import NUMPY, backend_of
 # Columns count as nearly orthogonal while no unit combination of their directions takes
 # coefficients longer than this.
 _NEARLY_ORTHOGONAL = 2
-# Loss of orthogonality that a returned factor may have, in roundings.
-_TIGHT_LOSS = 32
 
 
 class Triplets(NamedTuple):
@@ -73,30 +70,20 @@ def svd_of_nearly_orthogonal(Y: Array) -> Triplets:
     H = long_gram(Y)
     small, k = backend_of(H), H.shape[-1]
     H, (smallest, largest) = in_double(small.to_host(H)), squarable(small, Y.dtype)
-    lengths, goal = np.sqrt(np.abs(diagonal(H))), _TIGHT_LOSS * small.eps(Y.dtype)
+    lengths = np.sqrt(np.abs(diagonal(H)))
     if not (smallest < lengths.min() and lengths.max() < largest):
         return thin_svd(Y)
-    T, S, W = _svd_behind(H, lengths, goal)
+    R = NUMPY.cholesky(H)
+    if not NUMPY.all_finite(R):
+        return thin_svd(Y)
+    U, S, W = lapack_svd(R)
+    T = NUMPY.invert_upper(R) @ U
     if not NUMPY.column_energy(T * lengths[..., None]).max() <= _NEARLY_ORTHOGONAL**2:
         return thin_svd(Y)
     parts = small.from_host(np.concat([T, W, S[..., None, :]], axis=-2), Y.dtype)  # One transfer.
     return Triplets(
         combine(Y, parts[..., :k, :]), small.xp.abs(parts[..., -1, :]), parts[..., k:-1, :]
     )
-
-
-def _svd_behind(H: np.ndarray, lengths: np.ndarray, goal: float) -> Triplets:
-    """Return (T, S, W) for ``H = Yᴴ Y``, such that ``Y T`` is U to within `goal`."""
-    identity = np.broadcast_to(identity_like(H), H.shape)
-    cosines = H / (lengths[..., None] * lengths[..., None, :]) - identity
-    if np.all(np.diff(lengths) <= 0) and np.abs(cosines).max() <= goal:
-        return Triplets(identity / lengths[..., None, :], lengths, identity)
-    if _TIGHT_LOSS * NUMPY.eps(H.dtype) * (lengths.max() / lengths.min()) ** 2 <= goal:
-        S, W = gram_eigenpairs(H)
-        return Triplets(W / S[..., None, :], S, W)
-    R = NUMPY.cholesky(H)
-    U, S, W = lapack_svd(R if NUMPY.all_finite(R) else identity)
-    return Triplets(NUMPY.invert_upper(R) @ U, S, W)
 
 
 def gram_eigenpairs(H: Array) -> tuple[Array, Array]:

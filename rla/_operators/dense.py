@@ -1,37 +1,50 @@
 """Dense arrays in memory, of any library, dtype and layout."""
 
-import functools
+import copy
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from rla._kernels.basics import is_ordinary
-from rla._operators.base import Adjoint, Operator
-from rla._operators.moments import Moments
+from rla._operators.base import Adjoint, Operator, lines_per_tile
+from rla._operators.costs import Costs
+from rla._operators.derived.rescaled import Rescaled
+from rla._operators.reductions.entries import lines, to_dense
+from rla._operators.reductions.fold import folded
+from rla._operators.reductions.moments import Moments, moments_of
+from rla._operators.reductions.scale import divided, largest_entry, magnitude
+from rla._operators.sums import multiplies_in_shares
+from rla._operators.tiled import Tiled
 from rla._operators.tiles import EVERYTHING, LARGE_TILE, SMALL_TILE, WHOLE, Share, Tile, spans
 from rla._support.common import Array, DType
 from rla.backends import backend_of
 
 # Entries along each side of the sample that usually settles the magnitude without a pass.
 _SAMPLE_SIDE = 24
+# From this many passes, converting the whole matrix once beats converting tiles. Any two will do
+# for an input so small that its copy stays in cache.
+_MANY_PASSES, _IN_CACHE = 6, 2**24
+# The copy may be half of an input of at most this many bytes.
+_LARGEST_COPIED = 2**30
 
 
-class Dense(Operator):
+class Dense(Tiled):
     """An array. One that BLAS cannot read as it lies is converted a tile at a time."""
-
-    kind = "dense"
-    can_fold = True
 
     def __init__(self, array: Array, dtype: DType | None = None) -> None:
         backend = backend_of(array)
         if dtype is None:
             dtype = backend.working_dtype(array.dtype)
-        super().__init__(array.shape, dtype, backend)
-        self.array = array
-        self.stored_bytes = math.prod(array.shape) * backend.itemsize(array.dtype)
-        self.is_ready = array.dtype == dtype and backend.is_packed(array)
-        self.has_half_products = backend.multiplies_in(array.dtype) and backend.is_packed(array)
+        costs = Costs.of_dense(array.shape, math.prod(array.shape) * backend.itemsize(array.dtype))
+        is_packed = backend.is_packed(array)
+        half = array.dtype if is_packed and backend.multiplies_in(array.dtype) else None
+        super().__init__(
+            array.shape, dtype, backend, costs._replace(fold=costs.product(0), half=half)
+        )
+        self.array, self.precisions = array, backend.precisions(dtype)
+        #: Products read the entries as they lie.
+        self.is_ready = array.dtype == dtype and is_packed
 
     def times(self, X: Array) -> Array:
         if not self.is_ready:
@@ -45,6 +58,9 @@ class Dense(Operator):
         self.meter(1)
         return self.backend.cross(self.array, Y)
 
+    def gram_times(self, X: Array, axis: int = 0) -> Array:
+        return (Operator if self.is_ready else Tiled).gram_times(self, X, axis)
+
     def cuts(
         self, axis: int | None, size: int, share: Share = WHOLE
     ) -> Iterator[tuple[slice, slice]]:
@@ -52,7 +68,7 @@ class Dense(Operator):
         if axis is None:
             axis = int(self.shape[1] > self.shape[0])
         length = self.shape[axis]
-        for span in spans(length, self.lines_per_tile(self.shape[1 - axis], size), share):
+        for span in spans(length, lines_per_tile(self, self.shape[1 - axis], size), share):
             yield (EVERYTHING, span) if axis else (span, EVERYTHING)
             self.meter((span.stop - span.start) / length)
 
@@ -65,153 +81,65 @@ class Dense(Operator):
                 rows, columns, block if self.is_ready else self.backend.xp.astype(block, self.dtype)
             )
 
-    def columns(self, index: Array) -> Array:
-        return self.select(index, axis=1)
-
-    def select(self, index: Array, axis: int) -> Array:
-        return self.backend.cast(self.backend.take(self.array, index, axis), self.dtype)
-
-    def to_dense(self) -> Array:
-        return self.backend.cast(self.array, self.dtype)
-
-    def folded(self, signs: Array, dtype: DType, axis: int = 0) -> Array:
-        self.meter(1)
-        return self.backend.fold(self.array.mT if axis else self.array, signs, dtype)
-
-    def precisions(self) -> list[DType]:
-        return self.backend.precisions(self.dtype)
-
     def in_precision(self, dtype: DType) -> Operator:
-        new = Dense(self.array, dtype)
-        new.meter = self.meter
+        """Any `costs.half` will do too. Both sides of a product are then rounded to it."""
+        new = copy.copy(self)
+        new.dtype = dtype
+        new.is_ready = self.array.dtype == dtype and self.backend.is_packed(self.array)
         return new
 
-    def in_half(self) -> Operator:
-        return _InHalf(self)
 
-    def moments(self, weights: Array | None = None) -> Moments:
-        at_once = weights is None and self.is_ready and not self.backend.can_peek
-        return (at_once and Moments.at_once(self.array)) or super().moments(weights)
-
-    def magnitude(self) -> np.ndarray:
-        backend = self.backend
-        down, across = (max(side // _SAMPLE_SIDE, 1) for side in self.shape)
-        sample = backend.cast(self.array[..., ::down, ::across], self.dtype)
-        sampled = backend.to_host(backend.peak(sample))
-        # A huge entry outside the sample only overflows a shortcut, whose guard catches it.
-        if is_ordinary(sampled):
-            return sampled
-        peaks = (backend.peak(tile.block) for tile in self.tiles())
-        return backend.to_host(functools.reduce(backend.xp.maximum, peaks))
-
-    def divided(self, unit: np.ndarray) -> Operator:
-        return Rescaled(self, None, self.backend.from_host(unit), self.dtype)
+multiplies_in_shares.register(Dense, lambda A: not A.is_ready)
 
 
-class _InHalf(Operator):
-    """A half-precision array that is multiplied as it lies. Both sides of a product are rounded."""
-
-    def __init__(self, base: Dense) -> None:
-        super().__init__(base.array.shape, base.dtype, base.backend)
-        self._array, self.meter = base.array, base.meter
-
-    def _product(self, array: Array, X: Array) -> Array:
-        self.meter(1)
-        return self.backend.cast(array @ self.backend.cast(X, array.dtype), self.dtype)
-
-    def times(self, X: Array) -> Array:
-        return self._product(self._array, X)
-
-    def adjoint_times(self, Y: Array) -> Array:
-        return self._product(self._array.mT, Y)
+@lines.register
+def _(A: Dense, index: Array, axis: int) -> Array:
+    return A.backend.cast(A.backend.take(A.array, index, axis), A.dtype)
 
 
-def for_many_passes(A: Operator) -> Operator:
-    """Return a dense matrix written out, if its tiles are converted to a smaller dtype."""
+@to_dense.register
+def _(A: Dense) -> Array:
+    return A.backend.cast(A.array, A.dtype)
+
+
+@folded.register
+def _(A: Dense, signs: Array, axis: int = 0) -> Array:
+    A.meter(1)
+    return A.backend.fold(A.array.mT if axis else A.array, signs, A.dtype)
+
+
+@moments_of.register
+def _(A: Dense, weights: Array | None = None) -> Moments:
+    at_once = weights is None and A.is_ready and Moments.at_once(A.array)
+    return at_once or moments_of.dispatch(Operator)(A, weights)
+
+
+@magnitude.register
+def _(A: Dense) -> np.ndarray:
+    backend = A.backend
+    down, across = (max(side // _SAMPLE_SIDE, 1) for side in A.shape)
+    sampled = backend.to_host(backend.peak(backend.cast(A.array[..., ::down, ::across], A.dtype)))
+    # A huge entry outside the sample only overflows a shortcut, whose guard catches it.
+    return sampled if is_ordinary(sampled) else largest_entry(A)
+
+
+@divided.register
+def _(A: Dense, unit: np.ndarray) -> Operator:
+    return Rescaled(A, None, A.backend.from_host(unit), A.dtype)
+
+
+def for_passes(A: Operator, passes: float) -> Operator:
+    """Return a matrix written out, if that beats converting its tiles to a smaller dtype."""
     if isinstance(A, Adjoint):
-        return for_many_passes(A.base).H
-    backend, shape = A.backend, (*A.batch, *A.shape)
-    size = math.prod(shape) * backend.itemsize(A.dtype)
-    if not A.speed.may_copy(size):
+        return for_passes(A.base, passes).H
+    backend, shape, stored = A.backend, (*A.batch, *A.shape), A.costs.stored_bytes
+    is_in_memory = isinstance(A, Tiled) and not A.costs.passes_count
+    pays = is_in_memory and passes >= (2 if stored <= _IN_CACHE else _MANY_PASSES)
+    if not (pays and 2 * math.prod(shape) * backend.itemsize(A.dtype) <= stored <= _LARGEST_COPIED):
         return A
     array = backend.zeros(shape, A.dtype)
     for tile in A.tiles(0, 2 * SMALL_TILE):
         array = backend.put_rows(array, tile.rows, tile.block)
-    copy = Dense(array)
-    copy.meter = A.meter
-    return copy
-
-
-class Rescaled(Operator):
-    """``(A − center) / scale``, computed on the entries of each tile as it is used.
-
-    `center` and `scale` are rows in double precision, or broadcast as such.
-    """
-
-    kind = "dense"
-
-    def __init__(
-        self, base: Operator, center: Array, scale: Array, dtype: DType, magnitude: float = 1.0
-    ) -> None:
-        super().__init__((*base.batch, *base.shape), dtype, base.backend)
-        self.base, self.center, self._magnitude = base, center, magnitude
-        self.scale = self.backend.xp.broadcast_to(scale, (*base.batch, 1, base.shape[1]))
-        self.out_of_core, self.stored_bytes = base.out_of_core, base.stored_bytes
-        self.meter, self.can_share_tiles = base.meter, base.can_share_tiles
-
-    @property
-    def prefers_adjoint(self) -> bool:
-        return self.base.prefers_adjoint
-
-    def tiles(
-        self, axis: int | None = None, size: int = LARGE_TILE, share: Share = WHOLE
-    ) -> Iterator[Tile]:
-        for rows, columns, block in self.base.tiles(axis, size, share):
-            yield Tile(rows, columns, self._rescale(block, columns))
-
-    @functools.cached_property
-    def _shortcut(self) -> tuple[Array, Array | None, Array | None] | None:
-        """The centre in the entries' precision, what that leaves, and the scale, if not trivial.
-
-        Working so is several times faster than going through double precision, and as exact.
-        """
-        backend, surely = self.backend, self.backend.surely
-        if self.center is None or not is_ordinary(backend.to_host(self.scale)):
-            return None
-        leading = backend.cast(self.center, self.base.dtype)
-        rest = backend.cast(self.center - leading, self.dtype)
-        scale = backend.cast(self.scale, backend.real(self.dtype))
-        return leading, None if surely(rest == 0) else rest, None if surely(scale == 1) else scale
-
-    def _rescale(self, block: Array, columns: slice) -> Array:
-        if self._shortcut is None or self.dtype not in (
-            self.base.dtype,
-            self.backend.single(self.dtype),
-        ):
-            if self.center is not None:
-                block = block - self.center[..., columns]
-            return self.backend.cast(block / self.scale[..., columns], self.dtype)
-        leading, rest, scale = self._shortcut
-        block = self.backend.difference(block, leading[..., columns], self.dtype)
-        if rest is not None:
-            block -= rest[..., columns]
-        if scale is not None:
-            block /= scale[..., columns]
-        return block
-
-    def select(self, index: Array, axis: int) -> Array:
-        return (
-            self.columns(index) if axis else self._rescale(self.base.select(index, 0), EVERYTHING)
-        )
-
-    def precisions(self) -> list[DType]:
-        return self.base.precisions()
-
-    def in_precision(self, dtype: DType) -> Operator:
-        return Rescaled(self.base, self.center, self.scale, dtype, self._magnitude)
-
-    def magnitude(self) -> np.ndarray:
-        return np.full((1, 1), self._magnitude)
-
-    def divided(self, unit: np.ndarray) -> Operator:
-        return Rescaled(self.base, self.center, self.scale * unit.item(), self.dtype)
+    written = Dense(array)
+    written.meter = A.meter
+    return written

@@ -1,50 +1,78 @@
-"""Sums of a term over the tiles of a matrix, which threads share out."""
+"""Sums over the tiles of a matrix, which threads of ours share out."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Iterable
 from typing import TypeVar
 
 from rla._kernels.basics import in_double
-from rla._operators.tiles import WHOLE, Share
+from rla._operators.base import Derived, Operator
+from rla._operators.tiles import Share, Tile
 from rla._support.common import Array
-from rla.backends import Backend, cores_taken, map_threads
+from rla._support.threads import cores_taken, in_parallel
+from rla.backends import backend_of
 
 T = TypeVar("T")
 
+# BLAS is held to one thread while ours work, which slows the work on blocks. So each thread must
+# have this many rows for a column.
+_ROWS_PER_COLUMN = 4
 # Single-precision terms are added this many at a time, and those sums in double precision.
 _RUN = 16
 
 
-def shared_out(work: Callable[[Share], T], threads: int, backend: Backend) -> list[T]:
+def threads_for(A: Operator, width: int, axis: int = 0) -> int:
+    """Return all the threads allowed if a pass has enough to share out, and else one."""
+    by_work = A.costs.product(width) * A.costs.members / A.costs.per_thread
+    most = min(by_work, A.shape[axis] / max(width, 1) / _ROWS_PER_COLUMN)
+    count = A.backend.own_threads() if most >= 2 else 1
+    return count if count <= most else 1
+
+
+def shared_out(work: Callable[[Share], T], threads: int) -> list[T]:
     """Return what each thread makes of its share."""
-
-    def run(share: Share) -> T:
-        with backend.scope():
-            return work(share)
-
-    if threads == 1:
-        return [work(WHOLE)]
-    with cores_taken():
-        return map_threads(run, [Share(number, threads) for number in range(threads)])
+    return in_parallel(work, [Share(number, threads) for number in range(threads)])
 
 
-def added_up(terms: Callable[[Share], Iterable[Array]], threads: int, backend: Backend) -> Array:
-    """Return the sum of the terms of every share, in an order that no race can change."""
+def added_up(
+    A: Operator, term: Callable[[Tile], Array], size: int, threads: int, axis: int = 0
+) -> Array:
+    """Return the sum of a term over the tiles, in an order that no race can change."""
+    return total_of(shared_out(lambda s: total_of(map(term, A.tiles(axis, size, s))), threads))
 
-    def add_up(share: Share) -> Array:
-        total, run, count = None, None, 0
-        for term in terms(share):
-            run, count = _plus(run, term), count + 1
-            del term  # It may be a Gram matrix, which `enumerate` would keep alive too.
-            if count % _RUN == 0 and run.dtype != backend.double(run.dtype):
-                total, run = _plus(total, in_double(run)), None
-        return _plus(total, run)
 
-    return functools.reduce(_plus, shared_out(add_up, threads, backend))
+def total_of(terms: Iterable[Array]) -> Array:
+    """Return the sum of new arrays, which it may overwrite."""
+    total, run, count = None, None, 0
+    for term in terms:
+        run, count = _plus(run, term), count + 1
+        del term  # It may be a Gram matrix, which `enumerate` would keep alive too.
+        if count % _RUN == 0 and run.dtype != backend_of(run).double(run.dtype):
+            total, run = _plus(total, in_double(run)), None
+    return _plus(total, run)
 
 
 def _plus(total: Array | None, term: Array | None) -> Array:
     if total is None or term is None:
         return term if total is None else total
+    if backend_of(term).itemsize(term.dtype) > backend_of(term).itemsize(total.dtype):
+        total, term = term, total
     total += term
     return total
+
+
+@functools.singledispatch
+def multiplies_in_shares(A: Operator) -> bool:
+    """Tell whether a product is shared among threads of ours, and not left to BLAS's."""
+    return False
+
+
+@multiplies_in_shares.register
+def _(A: Derived) -> bool:
+    return multiplies_in_shares(A.base)
+
+
+def sharing_cores(A: Operator, width: int) -> contextlib.AbstractContextManager[None]:
+    """Return the context for a run of products with blocks of this width."""
+    is_shared = multiplies_in_shares(A) and threads_for(A, width) > 1
+    return cores_taken() if is_shared else contextlib.nullcontext()

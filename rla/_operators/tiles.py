@@ -20,11 +20,16 @@ class Tile(NamedTuple):
     columns: slice
     block: Array
 
+    @classmethod
+    def along(cls, axis: int, span: slice, block: Array) -> "Tile":
+        return cls(EVERYTHING, span, block) if axis else cls(span, EVERYTHING, block)
+
     def within(self, span: slice, axis: int) -> "Tile":
         """Return this tile of a panel as one of the matrix in which the panel has this span."""
         inner = self.columns if axis else self.rows
-        outer = slice(span.start + inner.start, span.start + inner.stop)
-        return Tile(EVERYTHING, outer, self.block) if axis else Tile(outer, EVERYTHING, self.block)
+        return Tile.along(
+            axis, slice(span.start + inner.start, span.start + inner.stop), self.block
+        )
 
 
 class Share(NamedTuple):

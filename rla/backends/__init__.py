@@ -11,8 +11,6 @@ import numpy as np
 from rla._support.common import Array
 from rla.backends._numpy import NUMPY as NUMPY
 from rla.backends._portable import Backend as Backend
-from rla.backends._threads import cores_taken as cores_taken
-from rla.backends._threads import map_threads as map_threads
 
 
 def backend_of(array: Array) -> Backend:

@@ -13,9 +13,9 @@ import cupyx
 import numpy as np
 
 from rla._support.common import Array, DType
+from rla._support.switch import HeldSetting, Restore
 from rla.backends._numpy import NUMPY
 from rla.backends._portable import Backend
-from rla.backends._switch import HeldSetting, Restore
 
 # A Cholesky factor that succeeded rebuilds its matrix to this many roundings per column.
 _ROUNDINGS = 4
@@ -45,7 +45,7 @@ class CuPyBackend(Backend):
     def scope(self) -> Iterator[None]:
         # CuPy allocates on the current device, whatever `device=` says. Asking it to report
         # a failed factorisation would wait for the device, and fail a whole batch.
-        with super().scope(), self.device, cupyx.errstate(linalg="ignore"), _FULL_PRECISION:
+        with super().scope(), self.device, cupyx.errstate(linalg="ignore"), _FULL_PRECISION.held():
             yield
 
     def working_dtype(self, dtype: DType) -> DType:

@@ -6,7 +6,7 @@ evaluated twice. Every tall array has one chunk across.
 
 import contextlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import dask
@@ -16,8 +16,8 @@ import dask.threaded
 import numpy as np
 
 from rla._support.common import Array, DType
+from rla._support.threads import pool_sharing_cores
 from rla.backends._numpy import NUMPY, NumPyBackend
-from rla.backends._threads import threads_split
 
 # Partial results that one task merges.
 _FAN_IN = 8
@@ -28,39 +28,46 @@ def row_blocks(Y: Array) -> list[Any]:
     return list(Y.rechunk({1: -1}).to_delayed()[:, 0])
 
 
-def reduce_tree(parts: Sequence[Any], merge: Callable[[Sequence[Any]], Any]) -> Any:
+def reduce_tree(parts: Sequence[Any], merge: Callable[[Iterable[Any]], Any]) -> Any:
     """Merge delayed parts on the workers, in a fixed order, and return the result."""
     blocks = len(parts)
     while len(parts) > 1:
         groups = (parts[i : i + _FAN_IN] for i in range(0, len(parts), _FAN_IN))
-        parts = [dask.delayed(merge, pure=False)(group) for group in groups]
-    with _shared_cores(blocks):
-        return parts[0].compute()
+        parts = [dask.delayed(_quietly, pure=False)(merge, group) for group in groups]
+    with _scheduling(blocks) as options:
+        return parts[0].compute(**options)
 
 
 def persisted(Y: Array) -> Array:
-    with _shared_cores(Y.numblocks[0]):
-        return Y.persist()
+    with _scheduling(Y.numblocks[0]) as options:
+        return Y.persist(**options)
 
 
-def _shared_cores(blocks: int) -> contextlib.AbstractContextManager[Any]:
-    """Give each of the threaded scheduler's tasks its share of BLAS's threads.
+@contextlib.contextmanager
+def _scheduling(blocks: int) -> Iterator[dict[str, Any]]:
+    """Yield the options that give each task of the threaded scheduler its share of the cores.
 
-    With all of them for every task, the tasks fight and take twice as long.
+    With all of BLAS's threads for every task, the tasks fight.
     """
-    if dask.base.get_scheduler() not in (None, dask.threaded.get):
-        return contextlib.nullcontext()
-    return threads_split(min(blocks, dask.config.get("num_workers", None) or dask.system.CPU_COUNT))
+    if dask.base.get_scheduler() not in (None, dask.threaded.get) or dask.config.get("pool", None):
+        yield {}
+        return
+    workers = dask.config.get("num_workers", None) or dask.system.CPU_COUNT
+    with pool_sharing_cores(workers, busy=min(blocks, workers)) as pool:
+        yield {"pool": pool}
+
+
+def _quietly(function: Callable[..., Any], *arguments: Any) -> Any:
+    with NUMPY.scope():
+        return function(*arguments)
 
 
 def _cross(A: Array, Y: Array) -> Array:
-    with NUMPY.scope():
-        return NUMPY.cross(A, Y)
+    return NUMPY.cross(A, Y)
 
 
 def _gram(Y: Array, dtype: DType) -> Array:
-    with NUMPY.scope():
-        return NUMPY.gram(Y, dtype)
+    return NUMPY.gram(Y, dtype)
 
 
 class DaskBackend(NumPyBackend):
@@ -78,10 +85,11 @@ class DaskBackend(NumPyBackend):
 
     def cross(self, A: Array, Y: Array) -> Array:
         pairs = zip(row_blocks(A), row_blocks(Y.rechunk({0: A.chunks[0]})), strict=True)
-        return reduce_tree([dask.delayed(_cross)(*pair) for pair in pairs], sum)
+        return reduce_tree([dask.delayed(_quietly)(_cross, *pair) for pair in pairs], sum)
 
     def gram(self, Y: Array, dtype: DType) -> Array:
-        return reduce_tree([dask.delayed(_gram)(block, dtype) for block in row_blocks(Y)], sum)
+        parts = [dask.delayed(_quietly)(_gram, block, dtype) for block in row_blocks(Y)]
+        return reduce_tree(parts, sum)
 
     def energy(self, x: Array) -> Array:
         return (abs(x) ** 2).sum().compute()

@@ -6,16 +6,13 @@ threads fight NumPy's for the cores whenever calls alternate between the two.
 
 import functools
 import math
-from typing import Any
 
 import numpy as np
 
 from rla._support.common import Array, DType
+from rla._support.threads import in_parallel, thread_limit
 from rla.backends._portable import Backend
-from rla.backends._threads import map_threads, thread_limit
 
-# Below this order one LAPACK call inverts a triangle faster than two halves and a product.
-_SMALLEST_SPLIT = 48
 # BLAS adds a dot product's terms in order, so long ones are cut into runs to stay accurate.
 _RUN = 4096
 # NumPy adds the rows of a matrix one by one, so those are cut up sooner.
@@ -29,11 +26,8 @@ _FOLDED_AT_ONCE = 2**16
 
 
 class NumPyBackend(Backend):
-    on_host = True
-    fuses_products = True
-
     def __init__(self) -> None:
-        super().__init__(np, "cpu", has_double=True)
+        super().__init__(np, "cpu", has_double=True, on_host=True)
 
     def is_complex(self, dtype: DType) -> bool:
         return _is_complex(dtype)
@@ -65,7 +59,7 @@ class NumPyBackend(Backend):
         target[..., rows, :] = values
         return target
 
-    def by_rows(self, x: Array) -> Array:
+    def in_c_order(self, x: Array) -> Array:
         return np.ascontiguousarray(x)
 
     def is_packed(self, x: Array) -> bool:
@@ -100,16 +94,15 @@ class NumPyBackend(Backend):
         step, threads = max(_FOLDED_AT_ONCE // across, 1), thread_limit()
 
         def add_up(thread: int) -> None:
-            with self.scope():
-                for start in range(thread * step, lines, threads * step):
-                    span = slice(start, start + step)
-                    i, j = (span, slice(None)) if by_rows else (slice(None), span)
-                    part = np.einsum("gi,...gij->...ij", signs[:-1, i], runs[..., i, j])
-                    last = rest[..., i, j]
-                    part[..., : last.shape[-2], :] += last * signs[-1, i][: last.shape[-2], None]
-                    total[..., i, j] = part
+            for start in range(thread * step, lines, threads * step):
+                span = slice(start, start + step)
+                i, j = (span, slice(None)) if by_rows else (slice(None), span)
+                part = np.einsum("gi,...gij->...ij", signs[:-1, i], runs[..., i, j])
+                last = rest[..., i, j]
+                part[..., : last.shape[-2], :] += last * signs[-1, i][: last.shape[-2], None]
+                total[..., i, j] = part
 
-        map_threads(add_up, range(threads))
+        in_parallel(add_up, range(threads))
         return total
 
     def column_energy(self, x: Array) -> Array:
@@ -138,26 +131,6 @@ class NumPyBackend(Backend):
 
     def clamp(self, x: Array, limit: float) -> Array:
         return super().clamp(x, limit) if self.is_complex(x.dtype) else x.clip(-limit, limit)
-
-    def times_sparse(self, rows: Array, sparse: Any) -> Array | None:
-        if rows.ndim > 2:
-            return None
-        return (sparse.T.astype(rows.dtype) @ rows.T).T
-
-    def rfft(self, rows: Array) -> Array:
-        import scipy.fft
-
-        return scipy.fft.rfft(rows, workers=thread_limit())
-
-    def invert_upper(self, R: Array) -> Array:
-        half = R.shape[-1] // 2
-        if 2 * half < _SMALLEST_SPLIT:
-            return super().invert_upper(R)
-        inverse = np.zeros_like(R)
-        top = inverse[..., :half, :half] = self.invert_upper(R[..., :half, :half])
-        bottom = inverse[..., half:, half:] = self.invert_upper(R[..., half:, half:])
-        inverse[..., :half, half:] = -top @ R[..., :half, half:] @ bottom
-        return inverse
 
     def divide_upper(self, Y: Array, R: Array) -> Array:
         # NumPy has no triangular solve. The inverse is as good if R is well-conditioned or

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 
 from rla._support.common import Array, DType
+from rla._support.threads import shared_pool_held
 from rla.backends._numpy import has_blas_strides
 from rla.backends._portable import Backend
-from rla.backends._threads import spinning_blas_parked
 from rla.backends._torch_precision import FULL_PRECISION, without_autocast
 
 # With AVX-512, oneDNN makes thin float32 products 1.2 to 1.9 times as fast as the BLAS behind
@@ -46,16 +46,15 @@ def _onednn_linear(rows: torch.Tensor, weight: torch.Tensor) -> torch.Tensor:
 
 class TorchBackend(Backend):
     def __init__(self, device: torch.device) -> None:
-        super().__init__(xp, device, has_double=device.type != "mps")
-        self.on_host = device.type == "cpu"
+        super().__init__(xp, device, has_double=device.type != "mps", on_host=device.type == "cpu")
         # MPS lacks most factorisations, and its QR allocates m×m.
         self.factors_on_host = device.type == "mps"
 
     @contextlib.contextmanager
     def scope(self) -> Iterator[None]:
-        # On the host, small factorisations run in NumPy.
-        parked = spinning_blas_parked() if self.on_host else contextlib.nullcontext()
-        with super().scope(), without_autocast(self.device.type), parked, FULL_PRECISION:
+        # Small factorisations run in NumPy, whose idle threads would spin on torch's cores.
+        parked = shared_pool_held() if self.on_host else contextlib.nullcontext()
+        with super().scope(), without_autocast(self.device.type), parked, FULL_PRECISION.held():
             yield
 
     def multiplies_in(self, dtype: DType) -> bool:
@@ -126,7 +125,7 @@ class TorchBackend(Backend):
     def product_into(self, target: Array, left: Array, right: Array) -> Array:
         return target.addmm_(left, right, beta=0)
 
-    def add_rows(self, total: Array, rows: Array, weights: Array) -> Array:
+    def _add_rows(self, total: Array, rows: Array, weights: Array) -> Array:
         total[..., : rows.shape[-2], :].addcmul_(rows, weights.to(total.dtype))
         return total
 
@@ -140,7 +139,7 @@ class TorchBackend(Backend):
             diagonal.add_(added)
         return H
 
-    def mean_and_variance(self, x: Array) -> tuple[Array, Array]:
+    def _mean_and_variance(self, x: Array) -> tuple[Array, Array]:
         variance, mean = torch.var_mean(x, dim=0, correction=0)
         return mean, variance
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from rla.backends._switch import HeldSetting, Restore
+from rla._support.switch import HeldSetting, Restore
 
 
 def _switches() -> list[Any]:

@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils import assert_all_finite
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from rla._inputs.opening import opened
+from rla._inputs.opening import opened_matrix
 from rla._kernels.basics import require_finite
 from rla._support.common import Array, check_format
 
@@ -109,7 +109,7 @@ class Projection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
 
 def product(X: Any, W: Array) -> Array:
     """Return ``X @ W`` in the precision of X, or refuse X if it is not finite."""
-    with opened(X, "X") as M:
+    with opened_matrix(X, "X") as M:
         scores = M @ W.astype(M.dtype, copy=False)
         require_finite(scores)
         return scores

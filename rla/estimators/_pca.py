@@ -11,14 +11,15 @@ from rla._decompositions.pca.result import above_noise
 from rla._decompositions.pca.small import small_pca
 from rla._decompositions.pca.standardization import Standardization
 from rla._decompositions.svd.streaming import StreamingSVD
-from rla._engine.leading import Left
-from rla._engine.share import Remainder
-from rla._inputs.opening import opened
+from rla._engine.goals.share import Remainder
+from rla._engine.solvers.leading import Left
+from rla._inputs.opening import opened_matrix
 from rla._inputs.weights import as_counts, checked_weights
 from rla._kernels.basics import canonical_signs, require_finite
 from rla._operators.base import Operator
 from rla._operators.dense import Dense
-from rla._operators.moments import Moments
+from rla._operators.reductions.moments import Moments
+from rla._operators.reductions.norms import distance
 from rla._support import checks
 from rla._support.common import Array
 from rla.backends import NUMPY
@@ -170,7 +171,7 @@ class PCA(Projection):
             np.sum(variances, dtype=float) / len(mean) + getattr(self, "noise_variance_", 0)
         )
         columns = Standardization(mean, np.ones_like(mean), np.full_like(mean, spread))
-        with self._explaining_nan(X), opened(X, "X") as M:
+        with self._explaining_nan(X), opened_matrix(X, "X") as M:
             scores = columns.applied_to(M) @ np.asarray(self.components_).T
             require_finite(scores)
         return self._whitened(scores)
@@ -202,7 +203,7 @@ class PCA(Projection):
     def score_samples(self, X: Any) -> Array:
         """Return the log-likelihood of each row under the probabilistic PCA model."""
         X = self._new_rows(X)
-        with self._explaining_nan(X), opened(X, "X") as M:
+        with self._explaining_nan(X), opened_matrix(X, "X") as M:
             densities = self._gaussian().log_density(M)
             require_finite(densities[:, None])
         return densities
@@ -253,7 +254,7 @@ class PCA(Projection):
                 wanted = min(remainder.fewest(found.S, are_all=True), m)
             found = found.first(min(m, n)).in_precision(dtype)
             return self._keep(small._replace(found=found), wanted, scores)
-        with self._explaining_nan(X), opened(X, "X") as M:
+        with self._explaining_nan(X), opened_matrix(X, "X") as M:
             settings = None
             if solver != "full":
                 settings = _parameters.settings_for(solver, M, self, self.iterated_power)
@@ -305,7 +306,7 @@ class PCA(Projection):
         elif len(S) < min(m, n):
             left_out = total - float(energies[:k].sum())
             if left_out < NUMPY.eps(S.dtype) ** 0.5 * total:  # That has cancelled.
-                left_out = X.distance(X @ V, V) ** 2
+                left_out = distance(X, X @ V, V) ** 2
         self.components_ = V.T.copy()
         self.explained_variance_ = variances[:k]
         self.explained_variance_ratio_ = (energies[:k] / (total or 1)).astype(S.dtype)

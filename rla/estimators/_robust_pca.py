@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.utils import assert_all_finite
 
 from rla._decompositions.robust.robust import rrpca
-from rla._inputs.opening import opened
+from rla._inputs.opening import opened_matrix
 from rla._operators.tiles import LARGE_TILE
 from rla._support import checks
 from rla._support.common import Array
@@ -100,7 +100,7 @@ class RobustPCA(Projection):
 
     def transform(self, X: Any) -> Array:
         """Return the scores that best fit the observed entries of each row."""
-        with opened(self._new_rows(X), "X") as M:
+        with opened_matrix(self._new_rows(X), "X") as M:
             scores = np.empty((M.shape[0], self.n_components_), M.dtype)
             for tile in M.tiles(axis=0, size=LARGE_TILE):
                 scores[tile.rows] = self._project(tile.block - self.mean_)

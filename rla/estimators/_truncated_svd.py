@@ -5,13 +5,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from rla._engine.leading import leading_triplets, triplets_leaving
-from rla._engine.share import Remainder
-from rla._inputs.opening import opened
+from rla._engine.goals.share import Remainder
+from rla._engine.solvers.leading import leading_triplets, triplets_leaving
+from rla._inputs.opening import opened_matrix
 from rla._kernels.basics import canonical_signs, require_finite
 from rla._kernels.svd import Triplets
 from rla._operators.base import Operator
-from rla._operators.moments import Moments
+from rla._operators.reductions.moments import Moments, moments_of
 from rla._support import checks
 from rla._support.common import Array
 from rla.estimators import _parameters
@@ -107,8 +107,8 @@ class TruncatedSVD(Projection):
         X = self._validated(X, reset=True)
         n = X.shape[1]
         wanted = _parameters.count_or_share(self.n_components, n, f" for n_features={n}")
-        with self._explaining_nan(X), opened(X, "X") as M:
-            moments = M.moments()
+        with self._explaining_nan(X), opened_matrix(X, "X") as M:
+            moments = moments_of(M)
             require_finite(moments.deviation[None, :])
             _, S, V = self._triplets(M, wanted, moments)
         Vh = canonical_signs(V)[0].T.copy()

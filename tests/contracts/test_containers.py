@@ -13,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::ResourceWarning")
 
 @pytest.fixture(autouse=True)
 def several_panels(monkeypatch):
-    monkeypatch.setattr("rla._operators.sparse_disk._PANEL_ENTRIES", (1500, 1500))
+    monkeypatch.setattr("rla._operators.stored.sparse_disk._PANEL_ENTRIES", (1500, 1500))
 
 
 @pytest.mark.parametrize("container", CONTAINERS)

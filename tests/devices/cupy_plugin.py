@@ -14,7 +14,7 @@ from tests.devices.line_tracer import LineTracer
 from tests.libraries import LIBRARIES
 
 _PACKAGE = Path(__file__).parents[2] / "rla"
-_SHIMS = (_PACKAGE / "backends" / "_cupy.py", _PACKAGE / "_operators" / "sparse_cupy.py")
+_SHIMS = (_PACKAGE / "backends" / "_cupy.py", _PACKAGE / "_operators" / "sparse" / "cupy.py")
 
 
 def _on_second_device():

@@ -69,7 +69,7 @@ def test_an_unknown_object_is_refused_before_it_is_read():
             pytest.fail("It was walked.")
 
     with pytest.raises(
-        TypeError, match=r"tests\.test_containers\.Endless.*shape, dtype and slicing"
+        TypeError, match=r"tests\.inputs\.test_containers\.Endless.*shape, dtype and slicing"
     ):
         rla.rsvd(Endless(), 1)
 

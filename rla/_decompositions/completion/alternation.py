@@ -4,14 +4,14 @@ import math
 from typing import NamedTuple
 
 from rla._decompositions.completion.row_fits import NormalMatrices
-from rla._engine.leading import leading_triplets
 from rla._engine.settings import Settings
+from rla._engine.solvers.leading import leading_triplets
 from rla._kernels.basics import combine, norm, or_one, side_by_side
 from rla._kernels.qr import qr
 from rla._kernels.svd import Triplets, thin_svd
 from rla._operators.base import Operator
-from rla._operators.held_out import less, observed_mean
-from rla._operators.observed import Observations, observations
+from rla._operators.gaps.held_out import less, observed_mean
+from rla._operators.gaps.observed import Observations, observations
 from rla._operators.tiles import spans
 
 # Each row is tied to its last value by this share of an average row's weight, which keeps

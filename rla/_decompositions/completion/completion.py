@@ -12,8 +12,9 @@ from rla._engine.settings import Settings
 from rla._inputs.gaps import observed_counts, observed_lines, opened_with_gaps
 from rla._kernels.svd import Triplets
 from rla._operators.base import Operator
-from rla._operators.held_out import Folds, is_connected, less, observed_mean
-from rla._operators.observed import Masked
+from rla._operators.gaps.held_out import Folds, is_connected, less, observed_mean
+from rla._operators.gaps.observed import Masked
+from rla._operators.reductions.scale import balanced
 from rla._support import checks
 from rla._support.common import warn
 from rla._support.progress import iteration_meter
@@ -99,19 +100,20 @@ def complete(
         penalty = checks.non_negative("penalty", penalty, ", or 'auto'")
     checks.flags(progress=progress)
     with (
-        opened_with_gaps(A, mask, sparse_is_observed=True) as original,
+        opened_with_gaps(A, mask, sparse_is_observed=True) as given,
         iteration_meter(progress, "complete", maxiter) as report,
     ):
+        original = given.matrix
         k = checks.rank(k, original.shape)
         settings = Settings.checked(original, 10, 2, rng)
-        m, n = map(len, observed_lines(original, "which cannot be completed"))
+        m, n = map(len, observed_lines(given, "which cannot be completed"))
         if not is_connected(original):
             warn(
                 "A's observations fall into groups that share no row or column, so the entries "
                 "between those groups are guesses. Complete each group by itself.",
                 UserWarning,
             )
-        M, unit = original.balanced()
+        M, unit = balanced(original)
         count, least = float(observed_counts(M)[1].sum(dtype=float)), tol
         fit = None
         if penalty == 0 or (penalty == "auto" and count < _FEWEST_TO_HOLD_OUT):
@@ -120,7 +122,9 @@ def complete(
             fit, change = _exact(M, k, count, settings, tol, maxiter, report)
         is_exact = fit is not None and penalty == "auto" and count >= _FEWEST_TO_HOLD_OUT
         if isinstance(M, Masked) and penalty == "auto" and not is_exact:
-            warn_of_mixed_units(M, sampled_rows(M), "use rpca(A, k, missing='impute')")
+            warn_of_mixed_units(
+                sampled_rows(M), given.column_names, "use rpca(A, k, missing='impute')"
+            )
         if fit is None:
             # A penalty pulls towards zero, so the mean is taken out. That may add 1 to the rank.
             mean = observed_mean(M, count)

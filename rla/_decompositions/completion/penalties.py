@@ -9,7 +9,7 @@ from rla._decompositions.completion.alternation import PENALTY_DECAY, Alternatio
 from rla._engine.settings import Settings
 from rla._kernels.svd import Triplets
 from rla._operators.base import Operator
-from rla._operators.held_out import FOLDS, Folds
+from rla._operators.gaps.held_out import FOLDS, Folds
 
 # Folds are held out in turn, up to half of them, until this many entries judge each penalty.
 _ENOUGH_HELD_OUT = 3000

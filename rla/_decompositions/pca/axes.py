@@ -1,21 +1,23 @@
 """The steps of a PCA: measure the columns, standardize them, and take the SVD."""
 
+import dataclasses
 from typing import NamedTuple
 
 from rla._decompositions.pca.standardization import Standardization
-from rla._engine.covariance import first_pass
-from rla._engine.leading import (
+from rla._engine.goals.share import USUAL_RANK, Remainder
+from rla._engine.settings import Settings
+from rla._engine.solvers.covariance import first_pass
+from rla._engine.solvers.leading import (
     Left,
     exact_triplets,
     goal_at_rank,
     leading_triplets,
     triplets_leaving,
 )
-from rla._engine.settings import Settings
-from rla._engine.share import USUAL_RANK, Remainder
 from rla._kernels.basics import require_finite
 from rla._kernels.svd import Triplets
 from rla._operators.base import Operator
+from rla._operators.reductions.moments import moments_of
 from rla._support.common import Array
 
 
@@ -43,7 +45,7 @@ def principal_axes(
     Without settings the SVD is exact.
     """
     if settings is None or weights is not None:
-        moments, gram = A.moments(weights), None
+        moments, gram = moments_of(A, weights), None
     else:
         rank = k if isinstance(k, int) else min(USUAL_RANK, *A.shape)
         goal = goal_at_rank(A, rank, settings, left, flipped=False)
@@ -52,8 +54,9 @@ def principal_axes(
     eps = A.backend.eps(A.dtype)
     columns = Standardization.of(moments, center, scale, eps)
     X = columns.applied_to(A, weights)
-    if gram is not None:
-        X.known_gram = columns.gram_from(gram, moments, center is not True, scale is not False)
+    if settings is not None and gram is not None:
+        gram = columns.gram_from(gram, moments, center is not True, scale is not False)
+        settings = dataclasses.replace(settings, gram=gram)
 
     if isinstance(k, float):
         remainder = Remainder.after(k, float(columns.norm(moments.n_rows)), eps, exceeded=exceeded)

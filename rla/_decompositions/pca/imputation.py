@@ -13,7 +13,7 @@ from rla._decompositions.pca.result import PCAResult, summarize
 from rla._decompositions.pca.standardization import Standardization
 from rla._engine.settings import Settings
 from rla._inputs.gaps import as_masked, observed_lines
-from rla._inputs.opening import explaining
+from rla._inputs.opening import Input, explaining
 from rla._kernels.basics import (
     adjoint,
     canonical_signs,
@@ -23,9 +23,11 @@ from rla._kernels.basics import (
     or_one,
     side_by_side,
 )
-from rla._operators.base import Operator
+from rla._operators.base import lines_per_tile
 from rla._operators.dense import Dense
-from rla._operators.moments import Moments
+from rla._operators.reductions.entries import to_dense
+from rla._operators.reductions.moments import Moments
+from rla._operators.reductions.scale import magnitude
 from rla._operators.tiles import SMALL_TILE, spans
 from rla._support.common import Array, NonFiniteError, warn
 from rla.backends import backend_of
@@ -54,7 +56,7 @@ def shrinkage(axes: Axes, observed: float) -> Array:
 
 
 def imputed_pca(
-    A: Operator,
+    given: Input,
     k: int | float,
     center: bool | Array,
     scale: bool | Array,
@@ -64,21 +66,20 @@ def imputed_pca(
     whiten: bool,
 ) -> PCAResult:
     """Return the PCA of the observed entries, without scores."""
-    backend, xp, n = A.backend, A.backend.xp, A.shape[1]
-    masked = as_masked(A, None)
-    with explaining(masked, "A"):
-        if not np.isfinite(masked.magnitude()).all():
+    masked = as_masked(given.matrix, None)
+    backend, xp, n = masked.backend, masked.backend.xp, masked.shape[1]
+    given = given._replace(matrix=masked)
+    with explaining(given, "A"):
+        if not np.isfinite(magnitude(masked)).all():
             raise NonFiniteError
-    rows, kept = observed_lines(masked, "which are left out of the fit", weights)
+    rows, kept = observed_lines(given, "which are left out of the fit", weights)
     if len(rows) < 2 or (isinstance(k, int) and not exact and k > min(len(rows), len(kept))):
         raise ValueError(
             f"Only {len(rows)} rows and {len(kept)} columns of A have any observation, which is "
             f"too few for k={k}. Ask for fewer components."
         )
     k = min(k, len(rows), len(kept))
-    table = _Table(
-        masked.base.to_dense(), backend.from_host(rows), backend.from_host(kept), weights
-    )
+    table = _Table(to_dense(masked.base), backend.from_host(rows), backend.from_host(kept), weights)
     center, scale = (x if isinstance(x, bool) else xp.take(x, table.kept) for x in (center, scale))
     first = table.standardize(center, scale)
     if settings.init is not None:
@@ -112,7 +113,14 @@ def imputed_pca(
     )
     rotation = widened(canonical_signs(axes.found.V)[0], 0)
     pca = summarize(
-        axes.found.S, rotation, None, columns, axes.n_rows, whiten, A.column_names, A.stored_eps
+        axes.found.S,
+        rotation,
+        None,
+        columns,
+        axes.n_rows,
+        whiten,
+        given.column_names,
+        given.stored_eps,
     )
     center = widened(xp.take(columns.center, table.kept), math.nan)
     return dataclasses.replace(pca, _center=center, _shrinkage=shrinkage(axes, table.observed))
@@ -131,7 +139,7 @@ class _Table:
     def standardize(self, center: bool | Array, scale: bool | Array) -> Standardization:
         """Standardize by the observed entries, and fill the gaps with their means."""
         xp, n = self.backend.xp, self.Z.shape[1]
-        step = Dense(self.Z).lines_per_tile(self.Z.shape[0], 8 * SMALL_TILE)
+        step = lines_per_tile(Dense(self.Z), self.Z.shape[0], 8 * SMALL_TILE)
         parts = [self._moments(self.Z[:, span], self._gaps[:, span]) for span in spans(n, step)]
         moments = Moments.side_by_side(parts)
         columns = Standardization.of(moments, center, scale, self.backend.eps(self.Z.dtype))

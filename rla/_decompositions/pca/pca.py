@@ -11,15 +11,14 @@ from rla._decompositions.pca.imputation import imputed_pca, shrinkage
 from rla._decompositions.pca.result import PCAResult, summarize
 from rla._decompositions.pca.standardization import Standardization, checked_vector
 from rla._decompositions.svd.svd import Method
-from rla._engine.leading import Left
 from rla._engine.settings import Settings
+from rla._engine.solvers.leading import Left
 from rla._inputs.gaps import has_gaps
-from rla._inputs.opening import opened
+from rla._inputs.opening import Input, opened
 from rla._inputs.weights import as_counts, checked_weights
 from rla._kernels.basics import canonical_signs
 from rla._kernels.svd import Triplets
-from rla._operators.base import Operator
-from rla._operators.moments import Moments
+from rla._operators.reductions.moments import Moments
 from rla._support import checks
 from rla._support.common import Array
 
@@ -98,31 +97,39 @@ def rpca(
     """
     checks.flags(whiten=whiten, retx=retx, rand=rand)
     checks.choice("missing", missing, ("raise", "impute"))
-    with opened(A, progress=progress, allow_missing=missing == "impute") as M:
-        k, M.column_names = _components(k, M.shape), _names(M, feature_names)
-        settings = Settings.checked(M, p, q, rng, method, init=init)
-        center, scale = checked_vector(M, center, "center"), checked_vector(M, scale, "scale")
+    with opened(A, progress=progress, allow_missing=missing == "impute") as given:
+        M = given.matrix
+        k, given = (
+            _components(k, M.shape),
+            given._replace(column_names=_names(given, feature_names)),
+        )
+        settings = Settings.checked(M, p, q, rng, method).for_input(given, init)
+        center, scale = (
+            checked_vector(given, center, "center"),
+            checked_vector(given, scale, "scale"),
+        )
         weights = as_counts(M, checked_weights(M, weights))
         search = settings if rand and k != min(M.shape) else None
         if missing == "impute" and has_gaps(M):
-            pca = imputed_pca(M, k, center, scale, weights, settings, search is None, whiten)
-            return dataclasses.replace(pca, x=pca._scores_of(M)) if retx else pca
+            pca = imputed_pca(given, k, center, scale, weights, settings, search is None, whiten)
+            return dataclasses.replace(pca, x=pca._scores_of(given)) if retx else pca
 
-        pca, axes = _fit(M, k, center, scale, weights, search, whiten, retx)
+        pca, axes = _fit(given, k, center, scale, weights, search, whiten, retx)
         if missing == "impute":  # New rows may still have gaps.
             pca = dataclasses.replace(pca, _shrinkage=shrinkage(axes, 1.0))
         return pca
 
 
-def plain_pca(M: Operator, k: Any, scale: bool, weights: Array | None, rng: Any) -> PCAResult:
+def plain_pca(given: Input, k: Any, scale: bool, weights: Array | None, rng: Any) -> PCAResult:
     """Return the converged PCA of an opened matrix, with its scores."""
+    M = given.matrix
     k, settings = _components(k, M.shape), Settings.checked(M, 10, "auto", rng)
     search = None if k == min(M.shape) else settings
-    return _fit(M, k, True, scale, weights, search, whiten=False, retx=True)[0]
+    return _fit(given, k, True, scale, weights, search, whiten=False, retx=True)[0]
 
 
 def _fit(
-    M: Operator,
+    given: Input,
     k: int | float,
     center: bool | Array,
     scale: bool | Array,
@@ -131,21 +138,23 @@ def _fit(
     whiten: bool,
     retx: bool,
 ) -> tuple[PCAResult, Axes]:
-    tracked = M.tracked is not None
+    M, tracked = given.matrix, given.tracked is not None
     left: Left = "scores" if tracked or (retx and weights is None) else "none"
     axes = principal_axes(M, k, center, scale, search, left, weights)
     if tracked:
         converged = search is None or search.until_converged
-        axes = _with_gradient(M, center, scale, weights, axes, converged)
+        axes = _with_gradient(given, center, scale, weights, axes, converged)
     _, columns, (U, S, V), n_rows = axes
     rotation, phases = canonical_signs(V)
     if not retx:
         scores = None
     elif tracked:
-        scores = M.backend.cast(columns.apply(M.tracked), M.dtype) @ rotation
+        scores = M.backend.cast(columns.apply(given.tracked), M.dtype) @ rotation
     else:
         scores = U * (S * phases) if weights is None else columns.applied_to(M) @ rotation
-    pca = summarize(S, rotation, scores, columns, n_rows, whiten, M.column_names, M.stored_eps)
+    pca = summarize(
+        S, rotation, scores, columns, n_rows, whiten, given.column_names, given.stored_eps
+    )
     return pca, axes
 
 
@@ -168,23 +177,23 @@ def _components(k: Any, shape: tuple[int, int]) -> int | float:
     return checks.rank(k, shape)
 
 
-def _names(A: Operator, given: Any) -> tuple[Hashable, ...] | None:
-    if given is None:
-        return A.column_names
-    is_many = isinstance(given, Iterable) and not isinstance(given, str | Set)
-    names = tuple(getattr(given, "tolist", lambda: given)()) if is_many else ()
+def _names(given: Input, wanted: Any) -> tuple[Hashable, ...] | None:
+    if wanted is None:
+        return given.column_names
+    is_many, A = isinstance(wanted, Iterable) and not isinstance(wanted, str | Set), given.matrix
+    names = tuple(getattr(wanted, "tolist", lambda: wanted)()) if is_many else ()
     if len(names) != A.shape[1]:
-        got = f"{len(names)} names" if is_many else repr(given)
+        got = f"{len(names)} names" if is_many else repr(wanted)
         raise ValueError(
             f"feature_names must list the {A.shape[1]} columns in order, but got {got}."
         )
-    if A.column_names not in (None, names):
+    if given.column_names not in (None, names):
         raise ValueError("A has other column names than feature_names. Rename them in A itself.")
     return names
 
 
 def _with_gradient(
-    A: Operator,
+    given: Input,
     center: bool | Array,
     scale: bool | Array,
     weights: Array | None,
@@ -192,8 +201,9 @@ def _with_gradient(
     converged: bool,
 ) -> Axes:
     """Restate the fit in operations on the input that its library can differentiate."""
+    A = given.matrix
     backend, xp, m = A.backend, A.backend.xp, axes.n_rows
-    data = backend.cast(A.tracked, backend.double(A.dtype))
+    data = backend.cast(given.tracked, backend.double(A.dtype))
     roots = 1 if weights is None else xp.sqrt(weights)[:, None]
     shifted = data - data[:1, :]
     offset = xp.sum(roots**2 * shifted, axis=0) / m

@@ -11,10 +11,12 @@ from rla._decompositions.pca.standardization import Standardization, is_constant
 from rla._decompositions.pca.summary import PCASummary, tabulate
 from rla._decompositions.results import Stored, describe, multiply
 from rla._inputs.gaps import has_gaps
-from rla._inputs.opening import on_device_of, opened
+from rla._inputs.opening import Input, on_device_of, opened
 from rla._kernels.basics import adjoint, column_norms, or_one, require_finite
 from rla._operators.base import Operator
 from rla._operators.dense import Dense
+from rla._operators.reductions.entries import to_dense
+from rla._operators.stored.dask import is_distributed
 from rla._support.common import Array, public
 from rla.backends import backend_of, scope_of
 
@@ -122,23 +124,24 @@ class PCAResult(Stored):
         array([[3.]])
         """
         gappy = self._shrinkage is not None
-        with opened(X, "X", columns=self.feature_names, one_row=True, allow_missing=gappy) as M:
-            require_width(M, "X", self.rotation.shape[0], "the data that was fitted")
-            return self._scores_of(M)
+        with opened(X, "X", columns=self.feature_names, one_row=True, allow_missing=gappy) as given:
+            require_width(given.matrix, "X", self.rotation.shape[0], "the data that was fitted")
+            return self._scores_of(given)
 
-    def _scores_of(self, M: Operator) -> Array:
+    def _scores_of(self, given: Input) -> Array:
+        M, tracked = given.matrix, given.tracked
         backend = M.backend
         W, *vectors = self._beside(M, self.rotation, self._center, self._scale, self._spread)
         columns = Standardization(*vectors)
         if backend.is_complex(W.dtype) and not backend.is_complex(M.dtype):
-            M = Dense(backend.cast(M.to_dense() if M.tracked is None else M.tracked, W.dtype))
-            M.tracked = M.array
+            tracked = backend.cast(to_dense(M) if tracked is None else tracked, W.dtype)
+            M = Dense(tracked)
         if self._shrinkage is not None and (has_gaps(M) or not backend.all_finite(columns.center)):
-            if M.distributed:
+            if is_distributed(M):
                 raise TypeError("Rows with gaps cannot be in a Dask array. Pass X.compute().")
             scores = scores_with_gaps(M, *columns[:2], W, *self._beside(M, self._shrinkage))
-        elif M.tracked is not None or backend.tracks_gradient(W):
-            rows = M.to_dense() if M.tracked is None else M.tracked
+        elif tracked is not None or backend.tracks_gradient(W):
+            rows = to_dense(M) if tracked is None else tracked
             scores = backend.cast(columns.apply(rows), M.dtype) @ backend.cast(W, M.dtype)
         else:
             scores = columns.applied_to(M) @ W
@@ -163,12 +166,13 @@ class PCAResult(Stored):
         >>> pca.inverse_transform([[3]])
         array([[5., 0.]])
         """
-        with opened(Z, "Z") as M:
+        with opened(Z, "Z") as given:
+            M = given.matrix
             require_width(M, "Z", self.rotation.shape[1], "there are components")
             backend = M.backend
             right, center = self._beside(M, self._from_scores(), self._center)
             dtype = right.dtype if backend.is_complex(right.dtype) else M.dtype
-            scores = M.to_dense() if M.tracked is None else M.tracked
+            scores = to_dense(M) if given.tracked is None else given.tracked
             require_finite(backend_of(scores).detach(scores))
             rows = multiply(backend.cast(scores, dtype), backend.cast(right, dtype))
             return rows + backend.cast(center, dtype)

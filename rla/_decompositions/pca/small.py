@@ -6,9 +6,9 @@ from rla._decompositions.pca.axes import Axes
 from rla._decompositions.pca.standardization import Standardization
 from rla._kernels.basics import squarable
 from rla._kernels.svd import Triplets
-from rla._operators.centered import Centered
 from rla._operators.dense import Dense
-from rla._operators.moments import MAX_OFFSET, shifted
+from rla._operators.derived.centered import Centered
+from rla._operators.reductions.moments import MAX_OFFSET, shifted
 from rla.backends import NUMPY
 
 # Up to this many entries, a copy stays in cache.

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rla._inputs.opening import on_device_of
+from rla._inputs.opening import Input, on_device_of
 from rla._kernels.basics import column_norms, squarable
 from rla._operators.base import Operator
-from rla._operators.centered import standardized
-from rla._operators.moments import Moments
-from rla._operators.scatter import Gram, with_rows
+from rla._operators.derived.centered import standardized
+from rla._operators.reductions.gram import Gram, with_rows
+from rla._operators.reductions.moments import Moments
 from rla._support.common import Array, listed
 from rla.backends import backend_of
 
@@ -98,13 +98,14 @@ def _by_name(series: Any, columns: tuple[Hashable, ...], name: str) -> Any:
     return series.loc[list(columns)]
 
 
-def checked_vector(A: Operator, value: Any, name: str) -> bool | Array:
-    """Return a `center` or `scale` argument as a bool, or as a checked vector beside A."""
+def checked_vector(given: Input, value: Any, name: str) -> bool | Array:
+    """Return a `center` or `scale` argument as a bool, or as a checked vector beside the data."""
     if isinstance(value, bool | np.bool_):
         return bool(value)
+    A = given.matrix
     backend, xp, n = A.backend, A.backend.xp, A.shape[1]
-    if A.column_names and hasattr(value, "loc"):
-        value = _by_name(value, A.column_names, name)
+    if given.column_names and hasattr(value, "loc"):
+        value = _by_name(value, given.column_names, name)
     vector = None if value is None else backend.detach(on_device_of(A, value, name))
     if vector is None or tuple(vector.shape) not in ((n,), (1, n)):
         got = "None" if vector is None else f"shape {tuple(vector.shape)}"

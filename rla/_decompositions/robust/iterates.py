@@ -2,7 +2,7 @@
 
 import math
 
-from rla._operators.observed import Masked
+from rla._operators.gaps.observed import Masked
 from rla._operators.tiles import SMALL_TILE, spans
 from rla._support.common import Array
 
@@ -13,7 +13,9 @@ class Iterates:
     def __init__(self, A: Masked) -> None:
         self._A, self._put = A, A.backend.put_rows
         line = A.shape[1] * A.backend.itemsize(A.dtype)
-        self._spans = list(spans(A.shape[0], max(A.backend.tile_bytes(SMALL_TILE) // line, 1)))
+        self._spans = list(
+            spans(A.shape[0], max(A.backend.hardware.tile_bytes(SMALL_TILE) // line, 1))
+        )
         self.L, self.S, self._Y = (A.backend.zeros(A.shape, A.dtype) for _ in range(3))
 
     def start(self, weight: float) -> None:

@@ -16,14 +16,17 @@ from rla._decompositions.robust.sizes import (
     sampled_rows,
     warn_of_mixed_units,
 )
-from rla._engine.leading import leading_triplets
 from rla._engine.settings import Settings
-from rla._engine.thresholding import Thresholder
+from rla._engine.solvers.leading import leading_triplets
+from rla._engine.solvers.thresholding import Thresholder
 from rla._inputs.gaps import observed_counts, observed_lines, opened_with_gaps
+from rla._inputs.opening import Input
 from rla._kernels.basics import adjoint
-from rla._operators.composite import Difference, LowRank
 from rla._operators.dense import Dense
-from rla._operators.observed import Masked
+from rla._operators.derived.composite import Difference, LowRank
+from rla._operators.gaps.observed import Masked
+from rla._operators.reductions.norms import frobenius_norm
+from rla._operators.reductions.scale import balanced, magnitude
 from rla._operators.tiles import SMALL_TILE
 from rla._support import checks
 from rla._support.common import Array, NonFiniteError, public, warn
@@ -153,18 +156,19 @@ def rrpca(
     lam = None if lam is None else checks.positive("lam", lam)
     checks.flags(scale=scale, rand=rand, progress=progress)
     with (
-        opened_with_gaps(A, mask, sparse_is_observed=False) as original,
+        opened_with_gaps(A, mask, sparse_is_observed=False) as given,
         iteration_meter(progress, "rrpca", maxiter) as report,
     ):
+        original = given.matrix
         settings = Settings.checked(original, p, checks.integer("q", q, 0), rng)
         assert isinstance(original, Masked)
         backend, (m, n) = original.backend, original.shape
         backend.require_memory(
             3 * m * n, original.dtype, f"Robust PCA of a {m}x{n} matrix", "Use rpca."
         )
-        if not np.isfinite(peak := original.magnitude().item()):
+        if not np.isfinite(peak := magnitude(original).item()):
             raise NonFiniteError
-        share, longer = _observed_share(original)
+        share, longer = _observed_share(given)
         solve = functools.partial(
             _split,
             lam=lam or 1 / math.sqrt(longer * share),
@@ -184,7 +188,7 @@ def rrpca(
             peak = math.inf
         sample = sampled_rows(M)
         if not scale:
-            warn_of_mixed_units(M, sample, "pass scale=True")
+            warn_of_mixed_units(sample, given.column_names, "pass scale=True")
         # An outlier's size does not enter the conditions for the minimum, only its sign. So wild
         # entries are cut down to a limit, which is raised if L comes near it at any of them.
         limit = limit_for(sample)
@@ -220,16 +224,16 @@ def _split(
     report: Callable[..., None],
 ) -> RobustPCAResult:
     """The inexact augmented Lagrange multiplier method."""
-    M, unit = A.balanced()
+    M, unit = balanced(A)
     assert isinstance(M, Masked)
-    size, state = M.norm(), Iterates(M)
+    size, state = frobenius_norm(M), Iterates(M)
     if size == 0:
         return RobustPCAResult(state.L, state.S, 0, 0, True, ())
 
     leading = leading_triplets(M, 1, settings)
     spectral = float(leading.S[0])
     mu = first_mu = _FIRST_PENALTY / spectral
-    state.start(1 / max(spectral, M.magnitude().item() / lam) / mu)
+    state.start(1 / max(spectral, magnitude(M).item() / lam) / mu)
     shrink_singular_values, residuals = Thresholder(settings, rand, leading), []
     for _ in range(maxiter):
         W = state.update_outliers(lam / mu)
@@ -246,11 +250,13 @@ def _split(
     )
 
 
-def _observed_share(A: Masked) -> tuple[float, int]:
+def _observed_share(given: Input) -> tuple[float, int]:
     """Return the share of entries observed and the longer side, empty rows and columns aside."""
+    A = given.matrix
+    assert isinstance(A, Masked)
     if A.is_complete:
         return 1.0, max(A.shape)
-    m, n = map(len, observed_lines(A, "where L is left as zeros"))
+    m, n = map(len, observed_lines(given, "where L is left as zeros"))
     return float(observed_counts(A)[1].sum(dtype=float)) / (m * n), max(m, n)
 
 
@@ -291,7 +297,9 @@ def _rank_of_sum(
     total = Difference(A, LowRank(-column, adjoint(row)))
     sketch = dataclasses.replace(settings, q=0, method="subspace")
     values = backend.to_host(leading_triplets(total, min(rank + 1, *A.shape), sketch).S)
-    noise = max(_ERROR_PER_TOL * tol * A.norm(), _ROUNDINGS * backend.eps(A.dtype) * values[0])
+    noise = max(
+        _ERROR_PER_TOL * tol * frobenius_norm(A), _ROUNDINGS * backend.eps(A.dtype) * values[0]
+    )
     return max(int(np.count_nonzero(values > noise)), rank - 1)
 
 
@@ -302,6 +310,6 @@ def _with_whole_outliers(result: RobustPCAResult, A: Masked, limit: float) -> Ro
     for rows, _, values in A.changed(unit=None).tiles(0, 2 * SMALL_TILE):
         rest = backend.xp.where(abs(values) > limit * unit, values - cut.piece(rows)[0] * unit, 0.0)
         S = backend.put_rows(S, rows, S[rows, :] + rest)
-    factor = cut.norm() / A.norm() if A.unit is None else 1.0
+    factor = frobenius_norm(cut) / frobenius_norm(A) if A.unit is None else 1.0
     residuals = tuple(factor * residual for residual in result.residuals)
     return dataclasses.replace(result, S=S, residuals=residuals)

@@ -4,7 +4,8 @@ import warnings
 
 import numpy as np
 
-from rla._operators.observed import Masked
+from rla._inputs.request import Names
+from rla._operators.gaps.observed import Masked
 from rla._support.common import listed, warn
 
 # The entries that the host looks at, and the fewest rows that they may come from.
@@ -62,7 +63,7 @@ def medians_and_spreads(A: Masked) -> tuple[np.ndarray, np.ndarray]:
     return middle, np.where(spreads > 0, spreads, 1.0)
 
 
-def warn_of_mixed_units(A: Masked, rows: np.ndarray, remedy: str) -> None:
+def warn_of_mixed_units(rows: np.ndarray, column_names: Names | None, remedy: str) -> None:
     sizes = np.sort(np.nan_to_num(np.abs(rows)), axis=0)[len(rows) // 2].astype(float)
     order = np.argsort(-sizes)[: np.count_nonzero(sizes)]
     if len(order) < 2 or len(rows) < _FEWEST_ROWS / 2:
@@ -70,7 +71,7 @@ def warn_of_mixed_units(A: Masked, rows: np.ndarray, remedy: str) -> None:
     shares = np.cumsum((sizes[order] / sizes.max()) ** 2)
     few = order[: np.searchsorted(shares, _NEARLY_ALL * shares[-1]) + 1].tolist()
     if len(few) <= max(_FEW * len(order), 1):
-        names = [A.column_names[column] for column in few] if A.column_names else few
+        names = [column_names[column] for column in few] if column_names else few
         warn(
             f"Nearly all of A's norm lies in the columns {listed(names)}, so the others hardly "
             f"count. If their units differ, {remedy}.",

@@ -11,8 +11,8 @@ from rla._decompositions.supervised.shrunk_covariance import (
     ShrunkCovariance,
     checked_shrinkage,
 )
-from rla._engine.leading import leading_triplets
 from rla._engine.settings import Settings
+from rla._engine.solvers.leading import leading_triplets
 from rla._inputs.opening import explaining, opened
 from rla._kernels.basics import (
     adjoint,
@@ -25,9 +25,11 @@ from rla._kernels.basics import (
 from rla._kernels.qr import orthonormalize
 from rla._kernels.svd import Triplets, gram_eigenpairs
 from rla._operators.base import Operator
-from rla._operators.composite import SideBySide
 from rla._operators.dense import Dense
-from rla._operators.scatter import Scatter
+from rla._operators.derived.composite import SideBySide
+from rla._operators.reductions.entries import as_tall, columns_of
+from rla._operators.reductions.gram import Scatter, scatter_of
+from rla._operators.stored.dask import is_distributed
 from rla._operators.tiles import spans
 from rla._support import checks
 from rla._support.common import Array, public, warn
@@ -122,7 +124,8 @@ def rcca(
     array([1.])
     """
     shrinkage = float(checked_shrinkage(shrinkage))
-    with opened(X, "X", progress=progress) as A, opened(as_columns(Y, "Y")[0], "Y") as B:
+    with opened(X, "X", progress=progress) as first, opened(as_columns(Y, "Y")[0], "Y") as second:
+        A, B = first.matrix, second.matrix
         require_same_rows(A, B.shape[0], "Y")
         backend, m, B.meter = A.backend, A.shape[0], A.meter
         _require_same_kind(A, B)
@@ -131,9 +134,9 @@ def rcca(
         )
         settings = Settings.checked(A, 10, "auto", rng)
         of_x, of_y, XY = _joint_scatter(A, B)
-        with explaining(A, "X"):
-            x = ShrunkCovariance(A, shrinkage, settings, "X", scatter=of_x)
-        y = ShrunkCovariance(B, shrinkage, settings, "Y", scatter=of_y)
+        with explaining(first, "X"):
+            x = ShrunkCovariance(first, shrinkage, settings, "X", scatter=of_x)
+        y = ShrunkCovariance(second, shrinkage, settings, "Y", scatter=of_y)
         _check_ranks(x.rank, y.rank, k, m, shrinkage)
 
         U, S, V = _directions(x, y, k, settings, XY)
@@ -149,8 +152,8 @@ def rcca(
             backend.cast(backend.clamp(correlations, 1.0), backend.real(A.dtype)),
             x_weights,
             y_weights,
-            (A.column_names, x.columns.center, x.columns.spread),
-            (B.column_names, y.columns.center, y.columns.spread),
+            (first.column_names, x.columns.center, x.columns.spread),
+            (second.column_names, y.columns.center, y.columns.spread),
         )
 
 
@@ -167,8 +170,8 @@ def _joint_scatter(A: Operator, B: Operator) -> tuple[Scatter | None, Scatter | 
     (m, n), both = A.shape, A.shape[1] + B.shape[1]
     if not (isinstance(A, Dense) and isinstance(B, Dense) and both <= min(m, MOST_DIRECT)):
         return None, None, None
-    double = A.precisions()[-1]
-    joint, first, second = SideBySide(A, B, double).scatter(double), slice(0, n), slice(n, both)
+    double = A.precisions[-1]
+    joint, first, second = scatter_of(SideBySide(A, B, double), double), slice(0, n), slice(n, both)
     return joint.of_columns(first), joint.of_columns(second), joint.gram.matrix[first, second]
 
 
@@ -242,7 +245,7 @@ def _cross_product(x: ShrunkCovariance, y: ShrunkCovariance, Wx: Operator, Wy: O
         return adjoint(_cross_product(y, x, Wy, Wx))
     backend = x.X.backend
     cuts = spans(Wy.shape[1], _COLUMNS_AT_ONCE)
-    blocks = (Wy.columns(backend.arange(span.start, span.stop)) for span in cuts)
+    blocks = (columns_of(Wy, backend.arange(span.start, span.stop)) for span in cuts)
     return side_by_side(*(Wx.H @ (x.X.H @ _for(x.X, y.X @ block)) for block in blocks))
 
 
@@ -256,6 +259,6 @@ def _whitened(view: ShrunkCovariance, B: Array) -> Array:
 
 def _for(X: Operator, T: Array) -> Array:
     """Return a tall block from one view in the form that the other multiplies."""
-    if X.distributed or not is_loaded_type(T, "dask.array", "Array"):
-        return X.as_tall(T)
+    if is_distributed(X) or not is_loaded_type(T, "dask.array", "Array"):
+        return as_tall(X, T)
     return backend_of(T).to_host(T)

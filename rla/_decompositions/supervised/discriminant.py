@@ -164,13 +164,14 @@ def rlda(
     """
     chosen = checked_shrinkage(shrinkage, auto=True)
     classes, places = encoded(y, "y")
-    with opened(X, "X", progress=progress) as M:
+    with opened(X, "X", progress=progress) as given:
+        M = given.matrix
         require_same_rows(M, len(places), "y")
         backend, xp, counts = M.backend, M.backend.xp, np.bincount(places)
         most = _most_directions(len(counts), M.shape)
         k = most if k is None else checks.integer("k", k, 1, most, " for these classes and columns")
         priors = _checked_priors(priors, counts, backend_of(classes).to_host(classes))
-        double = M.precisions()[-1]
+        double = M.precisions[-1]
         real = backend.real(double)
         roots, chances = (backend.from_host(x, real) for x in (counts**0.5, priors))
         groups = (
@@ -178,7 +179,7 @@ def rlda(
             / roots
         )
 
-        within = ShrunkCovariance(M, chosen, Settings.checked(M, 10, "auto", rng), "X", groups)
+        within = ShrunkCovariance(given, chosen, Settings.checked(M, 10, "auto", rng), "X", groups)
         means = within.sums / roots[:, None]
         middle = backend.cast(chances, double) @ means
         apart = adjoint(means - middle)
@@ -212,7 +213,7 @@ def rlda(
             backend.cast(S[:k] ** 2 / or_one(xp.sum(S**2, keepdims=True)), backend.real(M.dtype)),
             columns.applied_to(M) @ (scaling * scale[:, None]),
             within.shrinkage,
-            M.column_names,
+            given.column_names,
             columns.center,
             spread,
             factor * coef / scale[:, None],

@@ -8,11 +8,12 @@ from rla._decompositions.pca.pca import plain_pca
 from rla._decompositions.pca.result import PCAResult, above_noise
 from rla._decompositions.pca.standardization import Standardization
 from rla._decompositions.results import Stored, describe
-from rla._inputs.opening import on_device_of, opened
+from rla._inputs.opening import on_device_of, opened, opened_matrix
 from rla._inputs.weights import as_counts, checked_weights
 from rla._kernels.basics import cross, or_one, require_finite
 from rla._operators.base import Operator
-from rla._operators.moments import Moments
+from rla._operators.reductions.entries import as_tall, to_dense
+from rla._operators.reductions.moments import Moments
 from rla._support import checks
 from rla._support.common import Array, public
 from rla.backends import scope_of
@@ -99,23 +100,24 @@ def rpcr(
     """
     checks.flags(scale=scale)
     Y, is_vector = as_columns(Y, "Y")
-    with opened(Y, "Y", dask=True) as targets:
-        Y = targets.to_dense()
+    with opened_matrix(Y, "Y", dask=True) as targets:
+        Y = to_dense(targets)
         require_finite(Y)
-    with opened(X, "X", progress=progress) as M:
+    with opened(X, "X", progress=progress) as given:
+        M = given.matrix
         require_same_rows(M, Y.shape[0], "Y")
-        backend, xp, M.tracked = M.backend, M.backend.xp, None
+        backend, xp = M.backend, M.backend.xp
         Y, weights = _beside(M, Y), as_counts(M, checked_weights(M, weights))
-        pca = plain_pca(M, k, bool(scale), weights, rng)
+        pca = plain_pca(given._replace(tracked=None), k, bool(scale), weights, rng)
 
         # The scores are orthogonal, so each has its own slope, whatever the rank.
         moments = Moments.of(Y, weights)
         centered = (Y - moments.mean) * (1 if weights is None else weights[:, None])
         unit = or_one(moments.deviation)
         lengths = pca.sdev * (pca._n_rows - 1) ** 0.5
-        products = cross(pca.x, M.as_tall(backend.cast(centered / unit, M.dtype)))
+        products = cross(pca.x, as_tall(M, backend.cast(centered / unit, M.dtype)))
         columns = Standardization(pca._center, pca._scale, pca._spread)
-        real = above_noise(pca.sdev, pca.rotation, columns, pca._n_rows, M.stored_eps)
+        real = above_noise(pca.sdev, pca.rotation, columns, pca._n_rows, given.stored_eps)
         inverse = xp.where(real, 1 / or_one(lengths), 0.0)[:, None]
         correlations = products * inverse
         slopes = backend.cast(correlations * inverse * unit, M.dtype)

@@ -5,8 +5,9 @@ from typing import Any
 
 from rla._decompositions.pca.result import above_noise
 from rla._decompositions.pca.standardization import Standardization
-from rla._engine.nystrom_cg import RidgeSolver
 from rla._engine.settings import Settings
+from rla._engine.solvers.nystrom_cg import RidgeSolver
+from rla._inputs.opening import Input
 from rla._kernels.basics import (
     adjoint,
     column_norms,
@@ -18,9 +19,12 @@ from rla._kernels.basics import (
 )
 from rla._kernels.svd import gram_eigenpairs
 from rla._operators.base import Operator
-from rla._operators.composite import Difference, LowRank, Product
 from rla._operators.dense import Dense
-from rla._operators.scatter import Scatter
+from rla._operators.derived.composite import Difference, LowRank, Product
+from rla._operators.reductions.entries import as_tall
+from rla._operators.reductions.gram import Scatter, gram_of, scatter_of
+from rla._operators.reductions.moments import moments_of
+from rla._operators.stored.dask import is_distributed
 from rla._support import checks
 from rla._support.common import Array
 from rla.backends import backend_of
@@ -48,23 +52,26 @@ class ShrunkCovariance:
 
     def __init__(
         self,
-        A: Operator,
+        given: Input,
         shrinkage: float | str,
         settings: Settings,
         name: str,
         groups: Array = None,
         scatter: Scatter | None = None,
     ) -> None:
+        A = given.matrix
         backend, (m, n) = A.backend, A.shape
-        self._is_primal = n <= MOST_DIRECT and (n <= m or A.distributed)
-        self.is_direct = self._is_primal or (m <= MOST_DIRECT and not A.distributed)
+        self._is_primal = n <= MOST_DIRECT and (n <= m or is_distributed(A))
+        self.is_direct = self._is_primal or (m <= MOST_DIRECT and not is_distributed(A))
         if shrinkage == 0 and not self.is_direct:
             raise ValueError(
                 f"{name} has over {MOST_DIRECT} rows and columns, so the solve is iterative and "
                 "needs shrinkage. Pass shrinkage=0.1, for instance."
             )
-        double = A.precisions()[-1]
-        moments, gram = (scatter or A.scatter(double)) if self._is_primal else (A.moments(), None)
+        double = A.precisions[-1]
+        moments, gram = (
+            (scatter or scatter_of(A, double)) if self._is_primal else (moments_of(A), None)
+        )
         require_finite(moments.deviation[None, :])
         # A given shrinkage is towards the identity in the data's own units.
         scaled = shrinkage in (0, "auto")
@@ -79,7 +86,7 @@ class ShrunkCovariance:
         if groups is not None:
             groups = backend.cast(groups, double)
             self.sums = adjoint(self.X.H @ groups)
-            self._within = Difference(self.X, LowRank(A.as_tall(groups), adjoint(self.sums)))
+            self._within = Difference(self.X, LowRank(as_tall(A, groups), adjoint(self.sums)))
         self.divisor = m - max(self.sums.shape[0], 1)
         trace = max(float(self.columns.norm(m)) ** 2 - float(backend.energy(self.sums)), 0.0)
 
@@ -87,7 +94,7 @@ class ShrunkCovariance:
         #: The entries could be squared as they were.
         self.is_in_range = known is not None
         if self.is_direct:
-            stored_eps = max(A.stored_eps, backend.eps(A.dtype))
+            stored_eps = max(given.stored_eps, backend.eps(A.dtype))
             self._spectrum(known.matrix if known else None, groups, stored_eps, scaled)
         if isinstance(shrinkage, str):
             shrinkage = _oracle_approximating(trace, self._squared_norm(settings), self.divisor, n)
@@ -100,11 +107,11 @@ class ShrunkCovariance:
         """Find the singular values and right vectors that are more than rounding."""
         backend, xp, m = self.X.backend, self.X.backend.xp, self.X.shape[0]
         if self._is_primal:
-            G = (self.X.gram() if G is None else G) - cross(self.sums, self.sums)
+            G = (gram_of(self.X) if G is None else G) - cross(self.sums, self.sums)
             S, V = _refined_pairs(self._within, G)
             real = above_noise(S / math.sqrt(m), V, self.columns, m, stored_eps)
         else:
-            G = self.X.H.gram()
+            G = gram_of(self.X.H)
             for _ in range(0 if groups is None else 2):
                 G = adjoint(G - groups @ cross(groups, G))
             S, V = _refined_pairs(self._within.H, G)

@@ -1,15 +1,20 @@
 """Leading eigenpairs of a Hermitian matrix, by block Lanczos."""
 
+import dataclasses
 from typing import Any, Literal, NamedTuple
 
 from rla._decompositions.results import describe, multiply
-from rla._engine.hermitian import leading_eigenpairs
-from rla._engine.settings import Settings
+from rla._engine.settings import Claims, Settings
+from rla._engine.solvers.leading import leading_eigenpairs
 from rla._inputs.opening import opened
 from rla._kernels.basics import adjoint, canonical_signs, require_finite
 from rla._support import checks
 from rla._support.common import Array, public
 from rla.backends import scope_of
+
+# Asymmetry, or a negative eigenvalue, counts as plain beyond this share of the matrix. It
+# allows for a matrix that was computed in single precision.
+_PLAINLY = 1e-4
 
 
 @public
@@ -80,14 +85,13 @@ def reigh(
     array([ 1.  , -0.5 ,  0.25])
     """
     checks.flags(psd=psd)
-    with opened(A, batches=True, dask=False) as original:
-        if original.shape[0] != original.shape[1]:
-            raise ValueError(f"A must be square, but has shape {original.shape}. Use rsvd.")
-        k = checks.rank(k, original.shape)
-        settings = Settings.checked(original, p, q, rng, init=init)
-        M, unit = original.balanced()
-        values, vectors = leading_eigenpairs(M, k, psd, settings, original.stored_eps)
-        if unit is not None:
-            values = values * unit[..., 0]
+    with opened(A, batches=True, dask=False) as given:
+        M = given.matrix
+        if M.shape[0] != M.shape[1]:
+            raise ValueError(f"A must be square, but has shape {M.shape}. Use rsvd.")
+        k = checks.rank(k, M.shape)
+        settings = Settings.checked(M, p, q, rng).for_input(given, init)
+        claims = Claims(bool(psd), max(_PLAINLY, given.stored_eps))
+        values, vectors = leading_eigenpairs(M, k, dataclasses.replace(settings, claims=claims))
         require_finite(values[..., None])
         return EighResult(values, canonical_signs(vectors)[0])

@@ -7,15 +7,17 @@ from typing import Any, Literal
 
 from rla._decompositions.results import dense, describe, multiply
 from rla._engine.gauge import Gauge
-from rla._engine.pivots import sketched_pivots
+from rla._engine.goals.tolerance import sketches_within, smallest_rank, warn_if_missed
 from rla._engine.settings import Settings
-from rla._engine.tolerance import sketches_within, smallest_rank, warn_if_missed
-from rla._inputs.opening import opened
+from rla._engine.solvers.pivots import sketched_pivots
+from rla._inputs.opening import opened_matrix
 from rla._kernels.basics import adjoint, column_norms, norm, or_one, require_finite
 from rla._kernels.pivoted_qr import column_pivots
 from rla._kernels.qr import orthonormalize
 from rla._kernels.svd import pseudo_inverse_parts
 from rla._operators.base import Operator
+from rla._operators.reductions.entries import columns_of, lines_as_held, to_dense
+from rla._operators.reductions.scale import balanced
 from rla._support import checks
 from rla._support.common import Array, public
 
@@ -153,18 +155,22 @@ def rid(
     """
     checks.choice("mode", mode, ("col", "row"))
     checks.flags(idx_only=idx_only, rand=rand)
-    with opened(A, dask=False) as original:
+    with opened_matrix(A, dask=False) as original:
         k, tol = checks.rank_or_tolerance(k, tol, original.shape)
         settings = Settings.checked(original, p, q, rng)
-        M = (original if mode == "col" else original.H).balanced()[0]
+        M = balanced(original if mode == "col" else original.H)[0]
         if tol is None:
             idx = _choose_columns(M, k, settings, rand)
-            Z = _interpolation(M, M.columns(idx), idx)
+            Z = _interpolation(M, columns_of(M, idx), idx)
         else:
             idx, Z = _id_within(M, tol, k, settings, rand)
         if mode == "col":
-            return IDResult(idx, Z, None if idx_only else original.select(idx, 1), None, mode)
-        return IDResult(idx, adjoint(Z), None, None if idx_only else original.select(idx, 0), mode)
+            return IDResult(
+                idx, Z, None if idx_only else lines_as_held(original, idx, 1), None, mode
+            )
+        return IDResult(
+            idx, adjoint(Z), None, None if idx_only else lines_as_held(original, idx, 0), mode
+        )
 
 
 def rcur(
@@ -208,10 +214,10 @@ def rcur(
     True
     """
     checks.flags(idx_only=idx_only, rand=rand)
-    with opened(A, dask=False) as original:
+    with opened_matrix(A, dask=False) as original:
         k, tol = checks.rank_or_tolerance(k, tol, original.shape)
         settings = Settings.checked(original, p, q, rng)
-        M, unit = original.balanced()
+        M, unit = balanced(original)
         if tol is None:
             cols = _choose_columns(M, k, settings, rand)
             _, U, _, rows = _link(M, cols)
@@ -220,7 +226,9 @@ def rcur(
         U = U if unit is None else U / unit
         if idx_only:
             return CURResult(None, U, None, cols, rows)
-        return CURResult(original.select(cols, 1), U, original.select(rows, 0), cols, rows)
+        return CURResult(
+            lines_as_held(original, cols, 1), U, lines_as_held(original, rows, 0), cols, rows
+        )
 
 
 def _choose_columns(A: Operator, k: int, settings: Settings, rand: bool) -> Array:
@@ -231,7 +239,7 @@ def _whole(A: Operator) -> Array:
     m, n = A.shape
     step = f"A pivoted QR of a whole {m}x{n} matrix"
     A.backend.require_memory(4 * m * n, A.dtype, step, "Use rand=True, with a k or a larger tol.")
-    dense = A.to_dense()
+    dense = to_dense(A)
     require_finite(dense)
     return dense
 
@@ -248,9 +256,9 @@ def _interpolation(A: Operator, C: Array, idx: Array) -> Array:
 
 def _link(A: Operator, cols: Array) -> tuple[Array, Array, Array, Array]:
     """Return C, ``U = Z R⁺``, Rᴴ and the rows in R, for the chosen columns."""
-    C = A.columns(cols)
+    C = columns_of(A, cols)
     rows = column_pivots(adjoint(orthonormalize(C)), cols.shape[0])
-    Rh = A.H.columns(rows)
+    Rh = columns_of(A.H, rows)
     lengths = or_one(column_norms(Rh))
     W, V = pseudo_inverse_parts(Rh / lengths, _LINK_CUTOFF * math.sqrt(A.backend.eps(A.dtype)))
     return C, _interpolation(A, C, cols) @ V @ adjoint(W) / lengths, Rh, rows
@@ -264,7 +272,7 @@ def _choices_within(
     def attempt(B: Array) -> tuple[Array, int, float]:
         pivots = column_pivots(B, min(cap, *B.shape))
         # Pivots are nested, so one product gives the error of every leading set of them.
-        Q = orthonormalize(A.columns(pivots))
+        Q = orthonormalize(columns_of(A, pivots))
         Z = A.H @ Q
         other = gauge.for_another_basis()
         left_out = other.left_out(Q, Z)
@@ -287,7 +295,7 @@ def _id_within(
     """Return the columns and coefficients of an ID within `tol`, or of the best one found."""
     gauge, tries = Gauge(A, tol, settings.random), []
     for idx, projection_error in _growing_columns(A, tol, cap, settings, rand, gauge):
-        C = A.columns(idx)
+        C = columns_of(A, idx)
         Z = _interpolation(A, C, idx)
         # Large coefficients magnify rounding, and C Z may then be far worse than the projection.
         rounding = A.backend.eps(A.dtype) * norm(column_norms(C)[:, None] * Z) / (gauge.total or 1)

@@ -8,17 +8,19 @@ import numpy as np
 
 from rla._decompositions.pca.standardization import Standardization
 from rla._decompositions.svd.svd import SVDResult
-from rla._engine.leading import exact_triplets, leading_triplets
 from rla._engine.settings import Settings
 from rla._engine.sketches import Random, check_rng
+from rla._engine.solvers.leading import exact_triplets, leading_triplets
 from rla._inputs.opening import opened
 from rla._inputs.weights import checked_weights
 from rla._kernels.basics import adjoint, canonical_signs, require_finite
 from rla._kernels.svd import Triplets
 from rla._operators.base import Operator
-from rla._operators.composite import Stacked
 from rla._operators.dense import Dense
-from rla._operators.moments import Moments
+from rla._operators.derived.composite import Stacked
+from rla._operators.reductions.entries import to_dense
+from rla._operators.reductions.moments import Moments, moments_of
+from rla._operators.tiled import Tiled
 from rla._support import checks
 from rla._support.common import Array, check_format, public, type_name
 from rla.backends import Backend, backend_of, is_native_generator, scope_of
@@ -125,10 +127,11 @@ class StreamingSVD:
         shape: Any = getattr(rows, "shape", ())
         if len(shape) == 2 and isinstance(shape[0], int) and shape[0] == 0:
             return self
-        with opened(rows, "rows", dask=False, columns=self._names) as batch:
+        with opened(rows, "rows", dask=False, columns=self._names) as given:
+            batch = given.matrix
             self._check_fits(batch.backend, batch.shape[1], "rows")
-            names, weights = batch.column_names, checked_weights(batch, weights)
-            moments = batch.moments(weights)
+            names, weights = given.column_names, checked_weights(batch, weights)
+            moments = moments_of(batch, weights)
             require_finite(moments.deviation[None, :])
             if self._center or weights is not None:
                 columns = Standardization.of(moments, self._center, False, 0.0)
@@ -230,8 +233,8 @@ class StreamingSVD:
         kept = min(_DIRECTIONS_PER_RANK * self._k + _SPARE_DIRECTIONS, n)
         may_wait = held.shape[0] + m <= _ROWS_PER_DIRECTION * kept
         both: Operator
-        if may_wait or (batch.kind == "dense" and m * n <= _MOST_COPIED):
-            rows = backend.xp.concat([held, backend.cast(batch.to_dense(), held.dtype)])
+        if may_wait or (isinstance(batch, Tiled) and m * n <= _MOST_COPIED):
+            rows = backend.xp.concat([held, backend.cast(to_dense(batch), held.dtype)])
             if may_wait:
                 return rows
             both = Dense(rows)

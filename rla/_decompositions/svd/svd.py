@@ -3,9 +3,9 @@
 from typing import Any, Literal, NamedTuple
 
 from rla._decompositions.results import describe, multiply
-from rla._engine.leading import leading_triplets, qb_factors, triplets_within
 from rla._engine.settings import Settings
-from rla._inputs.opening import opened
+from rla._engine.solvers.leading import leading_triplets, qb_factors, triplets_within
+from rla._inputs.opening import opened, opened_matrix
 from rla._kernels.basics import adjoint, canonical_signs
 from rla._kernels.svd import Triplets
 from rla._support import checks
@@ -140,20 +140,21 @@ def rsvd(
     >>> rla.rsvd(A, tol=1e-3, rng=0)
     SVDResult(U=<100x10 float64>, S=<10 float64>, Vh=<10x100 float64>)
     """
-    with opened(A, batches=tol is None, progress=progress) as M:
+    with opened(A, batches=tol is None, progress=progress) as given:
+        M = given.matrix
         k, tol = checks.rank_or_tolerance(k, tol, M.shape)
         nu = None if nu is None else checks.integer("nu", nu, 0, k)
         nv = None if nv is None else checks.integer("nv", nv, 0, k)
         if q is None:
-            q = 2 if M.tracked is None else "auto"
-        settings = Settings.checked(M, p, q, rng, method, sdist, init)
+            q = 2 if given.tracked is None else "auto"
+        settings = Settings.checked(M, p, q, rng, method, sdist).for_input(given, init)
         if tol is None:
             found = leading_triplets(M, k, settings)
         else:
             found = triplets_within(M, tol, k, settings)
-        if M.tracked is not None:
+        if given.tracked is not None:
             found = Triplets(
-                *M.backend.with_svd_gradient(M.tracked, *found, settings.until_converged)
+                *M.backend.with_svd_gradient(given.tracked, *found, settings.until_converged)
             )
         U, S, Vh = signed_result(found)
         return SVDResult(_first_columns(U, nu), S, _first_columns(Vh.mT, nv).mT)
@@ -194,7 +195,7 @@ def rqb(
     >>> bool(np.allclose(Q @ B, A))
     True
     """
-    with opened(A, batches=tol is None, progress=progress) as M:
+    with opened_matrix(A, batches=tol is None, progress=progress) as M:
         k, tol = checks.rank_or_tolerance(k, tol, M.shape)
         settings = Settings.checked(M, p, q, rng, method, sdist)
         if tol is None:

@@ -13,7 +13,6 @@ from numpy.testing import assert_allclose
 from sklearn.datasets import load_breast_cancer, load_digits, load_sample_image
 
 import rla
-from rla._operators.dense import Dense
 from rla.estimators import PCA
 from tests.decompositions.pca.test_pca import KINDS, every_kind, exact_eigenvalues
 from tests.matrices import with_spectrum
@@ -208,11 +207,8 @@ def test_eps_does_not_magnify_the_rounding_of_half_precision():
 
 
 @pytest.mark.parametrize("scale", [False, True])
-def test_centring_inside_cached_tiles_gives_the_exact_variances(scale, monkeypatch):
+def test_centring_inside_the_products_gives_the_exact_variances(scale):
     A = (with_spectrum(3000, 1500, 0.9 ** np.arange(60)) * 2000 + 1).astype("float32")
-    passes, over = [], Dense.over_cached_rows
-    monkeypatch.setattr(Dense, "over_cached_rows", lambda *given: passes.append(1) or over(*given))
     X = (A - A.mean(axis=0, dtype=float)) / (A.std(axis=0, ddof=1, dtype=float) if scale else 1)
     exact = np.linalg.eigvalsh(X.T @ X)[:-6:-1] / 2999
     np.testing.assert_allclose(rla.rpca(A, 5, scale=scale, rng=0).eigvals, exact, rtol=1e-5)
-    assert passes

@@ -42,7 +42,7 @@ def assert_weighted(pca, A, weights, scale, numpy=np.asarray, rtol=1e-6):
     ("k", "scale", "factor"), [(3, True, 1), (0.5, False, 1e200), (None, True, 1e-200)]
 )
 def test_every_kind_of_input(kind, k, scale, factor, tmp_path, monkeypatch):
-    monkeypatch.setattr("rla._operators.sparse_disk._PANEL_ENTRIES", (5000, 5000))
+    monkeypatch.setattr("rla._operators.stored.sparse_disk._PANEL_ENTRIES", (5000, 5000))
     pca = rla.rpca(KINDS[kind](A, tmp_path), k, scale=scale, weights=W * factor, rng=0)
     assert_weighted(pca, A, W, scale)
 

@@ -260,7 +260,7 @@ def test_what_needs_shrinkage_is_told_so(monkeypatch):
     monkeypatch.setattr("rla._decompositions.supervised.shrunk_covariance.MOST_DIRECT", 10)
     with pytest.raises(ValueError, match="needs shrinkage"):
         rla.rlda(X, Y[:, 0] > 2)
-    monkeypatch.setattr("rla._engine.nystrom_cg._MOST_STEPS", 2)
+    monkeypatch.setattr("rla._engine.solvers.nystrom_cg._MOST_STEPS", 2)
     with pytest.warns(rla.ConvergenceWarning, match="Raise shrinkage"):
         rla.rlda(views(300, 200)[0], np.arange(300) % 2, shrinkage=1e-3)
 

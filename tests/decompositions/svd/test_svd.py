@@ -10,10 +10,9 @@ import rla
 from rla._engine import search
 from rla._engine.routes import Route
 from rla._engine.sketches import Random
-from rla._operators import sparse_scipy
 from rla._operators.dense import Dense
-from rla._operators.structured import written_out
-from rla.backends._threads import thread_limit
+from rla._operators.sparse import scipy as sparse_scipy
+from rla._support.threads import thread_limit
 from tests.matrices import assert_orthonormal, optimal_error, relative, with_spectrum
 
 INDEX = np.arange(1, 401)
@@ -165,13 +164,13 @@ def test_uniform_entries_are_centred_and_rademacher_entries_are_signs():
     assert set(np.unique(100 * Random(0, A.backend).test_matrix(A, 5, "rademacher"))) == {-1, 1}
 
 
-@pytest.mark.parametrize("sdist", ["sparse", "srft"])
 @pytest.mark.parametrize("n", [64, 101])
-def test_fast_products_equal_the_written_out_sketch(sdist, n):
-    rows = with_spectrum(7, n, [3, 2, 1], complex)
-    A = Dense(rows)
-    omega = Random(0, A.backend).test_matrix(A, 20, sdist)
-    np.testing.assert_allclose(omega.apply(rows), rows @ written_out(omega), atol=1e-14)
+def test_structured_sketches_have_their_structure(n):
+    A = Dense(np.ones((1, n)))
+    signs, waves = (Random(0, A.backend).test_matrix(A, 20, kind) for kind in ("sparse", "srft"))
+    assert set(np.count_nonzero(signs, axis=1)) == {8}
+    assert len(set(np.abs(signs[signs != 0]))) == 1
+    assert_orthonormal(waves)
 
 
 @pytest.mark.parametrize("form", ["csr", "csc"])

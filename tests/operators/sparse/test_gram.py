@@ -12,7 +12,8 @@ import threadpoolctl
 from numpy.testing import assert_allclose
 
 import rla
-from rla._operators import sparse_gram, sparse_scipy
+from rla._operators.sparse import gram_kernel
+from rla._operators.sparse import scipy as sparse_scipy
 from tests.decompositions.pca.test_pca import exact_eigenvalues
 
 needs_numba = pytest.mark.skipif(not importlib.util.find_spec("numba"), reason="It is optional.")
@@ -21,10 +22,16 @@ needs_numba = pytest.mark.skipif(not importlib.util.find_spec("numba"), reason="
 @pytest.fixture
 def calls(monkeypatch):
     """Let a small matrix take the kernel, and count how often one does."""
-    calls, original = [], sparse_gram.sparse_gram
-    monkeypatch.setattr(sparse_scipy, "FEWEST_COMPILED", 0)
+    calls = []
+
+    def counting(*arguments):
+        G = gram_kernel.sparse_gram(*arguments)
+        calls.extend([] if G is None else [1])
+        return G
+
+    monkeypatch.setattr(gram_kernel, "_FEWEST_ENTRIES", 0)
     monkeypatch.setattr(sparse_scipy, "_ENTRIES_IN_CACHE", 5000)
-    monkeypatch.setattr(sparse_scipy, "sparse_gram", lambda *a: calls.append(1) or original(*a))
+    monkeypatch.setattr(sparse_scipy, "sparse_gram", counting)
     return calls
 
 
@@ -84,13 +91,13 @@ def test_a_fork_can_use_the_kernel_again(calls):
 
 def test_a_numba_that_does_not_load_changes_nothing(calls, monkeypatch):
     monkeypatch.setitem(sys.modules, "numba", None)
-    monkeypatch.setattr(sparse_scipy, "is_installed", lambda: True)
-    monkeypatch.setattr(sparse_scipy, "kernel", sparse_gram.kernel.__wrapped__)
+    monkeypatch.setattr(gram_kernel, "is_installed", lambda: True)
+    monkeypatch.setattr(gram_kernel, "compiled", gram_kernel.compiled.__wrapped__)
     exact = exact_eigenvalues(np.delete(counts(), [8, 9], axis=1), scale=True)
     assert first_variance() == pytest.approx(exact[0], rel=1e-6)
     assert not calls
 
 
 def test_a_small_matrix_does_not_load_numba(monkeypatch):
-    monkeypatch.setattr(sparse_scipy, "kernel", lambda: pytest.fail("It was loaded."))
+    monkeypatch.setattr(gram_kernel, "compiled", lambda *_: pytest.fail("It was loaded."))
     assert first_variance() > 1

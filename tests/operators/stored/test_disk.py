@@ -7,7 +7,7 @@ import pytest
 import zarr
 
 import rla
-from rla._operators import disk
+from rla._operators.stored import disk
 from tests.matrices import relative, with_spectrum
 from tests.operators.test_memory import peak_bytes
 

@@ -1,0 +1,1 @@
+"""When a search stops, and how much rounding it can bear."""

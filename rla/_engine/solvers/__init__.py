@@ -1,0 +1,1 @@
+"""What the decompositions ask of the engine."""

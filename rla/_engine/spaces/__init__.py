@@ -1,0 +1,1 @@
+"""What a search knows of a matrix so far."""

@@ -1,0 +1,118 @@
+"""What it costs to work with a matrix. This decides speed, and never accuracy.
+
+Costs are in operations of a large dense product in single precision, and were fitted to OpenBLAS
+on two cores. They see shapes, not layouts or libraries, so those do not change the route taken.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+from rla._support.common import DType
+
+#: From this ratio of rows to columns, a QR factorisation should come before an SVD.
+VERY_TALL = 4
+
+# Each entry costs this much for each column that it multiplies.
+_DENSE_ENTRY, _SPARSE_ENTRY = 2, 24
+# A pass over memory costs as much as multiplying by this many more columns.
+_DENSE_READING, _SPARSE_READING = 16, 2
+# A pass over a file costs this many times as much.
+_FILE_OVER_MEMORY = 24
+# From this many columns' worth of reading, the count of passes is all that matters.
+_SLOW_READING = 32
+# Writing sparse tiles out costs this much for each entry, zeros included.
+_WRITING_OUT = 100
+# A thread is worth starting for this much work.
+_DENSE_PER_THREAD, _SPARSE_PER_THREAD = 2.5e8, 2.5e7
+
+
+class Costs(NamedTuple):
+    """The costs for one matrix of a batch. One that is inf cannot be paid at all."""
+
+    shape: tuple[int, int]
+    members: int
+    #: Of multiplying by one more column.
+    column: float
+    #: Of a pass in itself, as a number of columns.
+    reading: float
+    #: Of turning the entries into dense tiles.
+    writing_out: float
+    #: The bytes that the input occupies, which bound the memory that a shortcut may take.
+    stored_bytes: float
+    #: The work for which another thread should take a share of the tiles.
+    per_thread: float = math.inf
+    #: Of AᴴA by a kernel that skips the zeros.
+    gram_kernel: float = math.inf
+    #: Of adding the rows into fewer.
+    fold: float = math.inf
+    #: A half precision in which the entries are stored, and multiply faster.
+    half: DType | None = None
+    #: The one axis along which a pass can cut the matrix, if it cannot choose.
+    along: int | None = None
+    #: The share of a block of m rows that takes this machine's memory, and not a cluster's.
+    held: float = 1.0
+
+    @classmethod
+    def of_products(cls, shape: Sequence[int]) -> Self:
+        """Return those of a matrix whose entries are not at hand."""
+        return cls.of_dense(shape, math.inf)._replace(writing_out=math.inf, per_thread=math.inf)
+
+    @classmethod
+    def of_dense(cls, shape: Sequence[int], stored_bytes: float) -> Self:
+        m, n = map(int, shape[-2:])
+        members, column = math.prod(shape[:-2]), _DENSE_ENTRY * m * n
+        return cls((m, n), members, column, _DENSE_READING, 0, stored_bytes, _DENSE_PER_THREAD)
+
+    @classmethod
+    def of_sparse(cls, shape: Sequence[int], entries: int, stored_bytes: float) -> Self:
+        m, n = map(int, shape)
+        column, writing_out = _SPARSE_ENTRY * max(entries, 1), _WRITING_OUT * m * n
+        return cls(
+            (m, n), 1, column, _SPARSE_READING, writing_out, stored_bytes, _SPARSE_PER_THREAD
+        )
+
+    def in_a_file(self, along: int) -> Self:
+        reading = _FILE_OVER_MEMORY * self.reading
+        return self._replace(reading=reading, per_thread=math.inf, along=along)
+
+    def transposed(self) -> Self:
+        along = None if self.along is None else 1 - self.along
+        return self._replace(shape=self.shape[::-1], along=along, gram_kernel=math.inf, held=1.0)
+
+    def of_changed_entries(self) -> Self:
+        """Return those of a matrix whose entries are computed from this one's."""
+        return self._replace(gram_kernel=math.inf, fold=math.inf, half=None)
+
+    def product(self, width: int) -> float:
+        return self.column * (width + self.reading)
+
+    def trip(self, width: int) -> float:
+        """Return the cost of ``AᴴA @ X``."""
+        return self.product(2 * width)
+
+    def gram(self, weight: int = 1) -> float:
+        """Return the cost of AᴴA, where `weight` is 2 in double precision."""
+        return min(weight * self.gram_by_tiles, self.gram_kernel)
+
+    @property
+    def gram_by_tiles(self) -> float:
+        m, n = self.shape
+        reading = max(self.reading, _DENSE_READING)
+        return _DENSE_ENTRY * m * n * (n // 2 + reading) + self.writing_out  # One triangle.
+
+    @property
+    def passes_count(self) -> bool:
+        """Whether reading the matrix costs more than computing with it."""
+        return self.reading >= _SLOW_READING
+
+    @property
+    def prefers_adjoint(self) -> bool:
+        """Whether to iterate on the adjoint: for iterates on the short side, or whole rows."""
+        return self.shape[0] < self.shape[1] if self.along is None else bool(self.along)
+
+    @property
+    def svd_by_tiles(self) -> bool:
+        """Whether reducing tiles to a triangle saves a direct SVD time and a copy."""
+        m, n = sorted(self.shape, reverse=True) if self.held else self.shape
+        return m >= VERY_TALL * n and self.writing_out < math.inf

@@ -1,0 +1,1 @@
+"""Matrices made from others, with no copy."""

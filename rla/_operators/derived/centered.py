@@ -1,0 +1,119 @@
+"""Centring and scaling without a centred copy."""
+
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+
+from rla._kernels.basics import adjoint, is_ordinary
+from rla._operators.base import Derived, Operator
+from rla._operators.dense import Dense
+from rla._operators.derived.rescaled import Rescaled
+from rla._operators.derived.weighted import weighted
+from rla._operators.reductions.entries import columns_of
+from rla._operators.reductions.moments import MAX_OFFSET
+from rla._operators.reductions.scale import divided, magnitude
+from rla._operators.tiled import Tiled
+from rla._operators.tiles import LARGE_TILE, WHOLE, Share, Tile
+from rla._support.common import Array, DType
+
+
+@functools.singledispatch
+def standardized(
+    A: Operator, center: Array, scale: Array, spread: Array, weights: Array | None = None
+) -> Operator:
+    """Return ``(A − center) / scale``, for columns that lie about `spread` from `center`.
+
+    With `weights`, each row is multiplied by the root of its own.
+    """
+    if weights is not None:
+        return weighted(standardized(A, center, scale, spread), weights)
+    backend, xp = A.backend, A.backend.xp
+    center, scale = center[None, :], scale[None, :]
+    sizes = xp.concat([xp.abs(center) / scale, spread / scale, scale])
+    offsets, spreads, scales = backend.to_host(sizes)
+    size = spreads.max() or 1.0
+    offsets, spreads = offsets / size, spreads / size
+    typical = np.sqrt(np.mean(spreads**2))
+    if isinstance(A, Tiled):
+        is_mild = np.sqrt(np.mean(offsets**2)) <= MAX_OFFSET * typical
+        is_in_range = is_ordinary(np.append(scales * size, size))
+        if isinstance(A, Dense) and A.is_ready and is_mild and is_in_range:
+            return Centered(A, center, scale, size)
+        # A change of scale would lose a file the Gram matrix that it has paid a pass for.
+        return Rescaled(A, center, scale, A.dtype, 1.0 if A.costs.passes_count else size)
+    # A sparse column can only lie so far from zero if it is nearly full.
+    heavy = np.flatnonzero(offsets > MAX_OFFSET * np.maximum(spreads, typical))
+    X = Centered(A, center, scale, size, backend.from_host(heavy) if heavy.size else None)
+    if not is_ordinary(scales):  # The entries before scaling may not fit in single precision.
+        X.precisions = A.precisions[A.precisions.index(A.dtype) :]
+    return X
+
+
+class Centered(Derived):
+    """``(A − center) / scale``, with entries of about this `size`, by correcting each product.
+
+    The `heavy` columns, whose centre would swamp their spread, are held apart, centred.
+    """
+
+    def __init__(
+        self, base: Operator, center: Array, scale: Array, size: float, heavy: Array = None
+    ) -> None:
+        super().__init__(base, base.costs.of_changed_entries())
+        self.center, self.scale, self.size, self.heavy = center, scale, size, heavy
+        backend, weights = self.backend, 1 / scale
+        if heavy is not None:
+            backend.require_memory(
+                3 * self.shape[0] * heavy.shape[0],
+                self.dtype,
+                "Centring the columns whose mean dwarfs their spread",
+                "Subtract the means from the data first.",
+            )
+            block = columns_of(base, heavy) - backend.take(center, heavy, 1)
+            self._block = backend.cast(block / backend.take(scale, heavy, 1), self.dtype)
+            self._units = backend.arange(0, self.shape[1])[:, None] == heavy
+            weights = backend.xp.where(backend.xp.any(self._units, axis=1), 0.0, weights)
+        self._weights = backend.cast(weights.mT, backend.real(self.dtype))
+        self._offsets = backend.cast(center * weights, self.dtype)
+        self._ones = backend.ones((1, self.shape[0]), self.dtype)
+
+    def around(self, base: Operator) -> Operator:
+        return Centered(base, self.center, self.scale, self.size, self.heavy)
+
+    def times(self, X: Array) -> Array:
+        Y = self.base @ (X * self._weights)
+        Y -= self._offsets @ X
+        if self.heavy is not None:
+            Y += self._block @ self.backend.take(X, self.heavy, 0)
+        return Y
+
+    def adjoint_times(self, Y: Array) -> Array:
+        backend = self.backend
+        sums = self._ones @ Y
+        Z = self.base.H @ Y * self._weights - adjoint(self._offsets) * sums
+        if self.heavy is not None:
+            Z += backend.cast(self._units, self.dtype) @ backend.cross(self._block, Y)
+        return Z
+
+    def tiles(
+        self, axis: int | None = None, size: int = LARGE_TILE, share: Share = WHOLE
+    ) -> Iterator[Tile]:
+        return self._on_entries(self.dtype).tiles(axis, size, share)
+
+    def in_precision(self, dtype: DType) -> Operator:
+        # Tiles that must be converted anyway are centred on the way.
+        is_converted = isinstance(self.base, Tiled) and dtype != self.dtype
+        return self._on_entries(dtype) if is_converted else super().in_precision(dtype)
+
+    def _on_entries(self, dtype: DType) -> Operator:
+        return Rescaled(self.base, self.center, self.scale, dtype, self.size)
+
+
+magnitude.register(Centered, lambda A: np.full((1, 1), A.size))
+
+
+@divided.register
+def _(A: Centered, unit: np.ndarray) -> Operator:
+    X = Centered(divided(A.base, unit), A.center / unit.item(), A.scale, 1.0, A.heavy)
+    X.precisions = [dtype for dtype in X.precisions if dtype in A.precisions]
+    return X

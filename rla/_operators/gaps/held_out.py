@@ -1,0 +1,121 @@
+"""The observations of a masked or sparse matrix: their mean, their links, and folds to hold out."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rla._kernels.basics import norm
+from rla._kernels.svd import Triplets
+from rla._operators.base import Operator
+from rla._operators.gaps.observed import Masked, observations
+from rla._operators.sparse.base import Sparse
+from rla._operators.tiles import SMALL_TILE
+from rla._support.common import Array
+from rla.backends import backend_of
+
+FOLDS = 10
+# No more of a fold's entries than about this many are used to judge a fit.
+_MOST_ENTRIES = 50_000
+# Observations that still reach new columns after this many steps are taken to reach all.
+_MOST_STEPS = 30
+
+
+def observed_mean(A: Operator, count: float) -> complex:
+    sums = A.backend.to_host(A @ A.backend.ones((A.shape[1], 1), A.dtype))
+    return (sums.sum(dtype=np.result_type(sums.dtype, float)) / count).item()
+
+
+def less(A: Operator, mean: complex) -> Operator:
+    """Return A with a number taken from each observation."""
+    if not mean:
+        return A
+    if isinstance(A, Masked):
+        return A.changed(offset=(A.offset or 0.0) + mean * (A.unit or 1.0))
+    assert isinstance(A, Sparse)
+    return A.with_values(A.values - mean)
+
+
+def is_connected(A: Operator) -> bool:
+    """Tell whether shared rows link all the columns that have any observation."""
+    backend, xp = A.backend, A.backend.xp
+    pattern = observations(A, slice(0, A.shape[0]), 0).pattern
+    counts = xp.abs(pattern.H @ backend.ones((A.shape[0], 1), A.dtype))
+    reached = backend.arange(0, A.shape[1])[:, None] == xp.argmax(counts)
+    for _ in range(_MOST_STEPS):
+        before, reached = reached, pattern.H @ (pattern @ reached != 0) != 0
+        if xp.all(reached == (counts > 0)):
+            return True
+        if xp.all(reached == before):
+            return False
+    return True
+
+
+class Entries(NamedTuple):
+    rows: Array
+    columns: Array
+    values: Array
+
+    @property
+    def size(self) -> float:
+        return _root_mean_square(self.values)
+
+    @property
+    def usual_size(self) -> float:
+        """The median magnitude, zeros aside."""
+        sizes = np.abs(backend_of(self.values).to_host(self.values))
+        return float(np.median(sizes[sizes > 0])) if sizes.any() else math.inf
+
+    def error(self, fit: Triplets) -> float:
+        """Return the root mean square error of a fit on these entries."""
+        backend = backend_of(self.values)
+        left, right = backend.take(fit.U, self.rows, 0), backend.take(fit.V, self.columns, 0)
+        predicted = backend.xp.sum(left * fit.S * backend.conj(right), axis=1)
+        return _root_mean_square(predicted - self.values)
+
+
+def _root_mean_square(values: Array) -> float:
+    return values.shape[0] and norm(values[:, None]) / math.sqrt(values.shape[0])
+
+
+class Folds:
+    """Each entry's fold is the sum of a random number for its row and one for its column."""
+
+    def __init__(self, A: Operator, rng: np.random.Generator) -> None:
+        self._A = A
+        self._of_row, self._of_column = (
+            A.backend.from_host((rng.permutation(side) % FOLDS).astype(np.int8)) for side in A.shape
+        )
+
+    def _holds(self, fold: int, rows: Array, columns: Array) -> Array:
+        return (rows + columns) % FOLDS == fold
+
+    def _stored_in(self, fold: int, A: Sparse) -> Array:
+        rows, columns, _ = A.coordinates()
+        return self._holds(fold, self._of_row[rows], self._of_column[columns])
+
+    def without(self, fold: int) -> Operator:
+        """Return the matrix with one fold masked, or if it is sparse, stored as NaN."""
+        A = self._A
+        if isinstance(A, Sparse):
+            return A.with_values(A.backend.xp.where(self._stored_in(fold, A), math.nan, A.values))
+        assert isinstance(A, Masked)
+        kept = ~self._holds(fold, self._of_row[:, None], self._of_column)
+        return A.changed(mask=kept if A.mask is None else kept & A.mask)
+
+    def entries(self, fold: int) -> Entries:
+        A, xp = self._A, self._A.backend.xp
+        if isinstance(A, Sparse):
+            held = self._stored_in(fold, A)
+            found = [part[held] for part in A.coordinates()]
+        else:
+            assert isinstance(A, Masked)
+            parts = []
+            for span, _ in A.base.cuts(0, 4 * SMALL_TILE):
+                values, seen = A.piece(span)
+                held = self._holds(fold, self._of_row[span][:, None], self._of_column)
+                held = held if seen is None else held & seen
+                rows, columns = xp.nonzero(held)
+                parts.append((rows + span.start, columns, values[held]))
+            found = [xp.concat(part) for part in zip(*parts, strict=True)]
+        return Entries(*(part[:: found[0].shape[0] // _MOST_ENTRIES + 1] for part in found))

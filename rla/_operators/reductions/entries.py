@@ -1,0 +1,56 @@
+"""The entries themselves: some rows or columns, or all of them."""
+
+import functools
+from typing import Any
+
+from rla._kernels.basics import adjoint
+from rla._operators.base import Adjoint, Operator, picked_out
+from rla._operators.tiles import EVERYTHING
+from rla._support.common import Array
+
+
+@functools.singledispatch
+def lines(A: Operator, index: Array, axis: int) -> Array:
+    """Return chosen rows, or with axis 1 columns, as a dense block."""
+    return picked_out(A, index, axis)
+
+
+@lines.register
+def _(A: Adjoint, index: Array, axis: int) -> Array:
+    return adjoint(lines(A.base, index, 1 - axis))
+
+
+def columns_of(A: Operator, index: Array) -> Array:
+    return lines(A, index, 1)
+
+
+@functools.singledispatch
+def lines_as_held(A: Operator, index: Array, axis: int) -> Any:
+    """Return chosen rows or columns in the form that the user holds: sparse stays sparse."""
+    return lines(A, index, axis)
+
+
+@functools.singledispatch
+def to_dense(A: Operator) -> Array:
+    tiles = list(A.tiles())
+    if len(tiles) == 1:
+        return tiles[0].block
+    axis = -1 if tiles[0].rows == EVERYTHING else -2
+    return A.backend.xp.concat([tile.block for tile in tiles], axis=axis)
+
+
+@to_dense.register
+def _(A: Adjoint) -> Array:
+    return adjoint(to_dense(A.base))
+
+
+@functools.singledispatch
+def as_tall(A: Operator, Y: Array) -> Array:
+    """Return a block of m rows in the form that products with A have."""
+    return Y
+
+
+@functools.singledispatch
+def first_rows(A: Operator, count: int) -> Array | None:
+    """Return a few rows of a file, if that is far cheaper than a pass."""
+    return None

@@ -1,0 +1,91 @@
+"""Gram matrices: of the columns as they are, or centred in the same pass as their moments."""
+
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+from rla._kernels.basics import cross, in_double
+from rla._operators.base import Operator
+from rla._operators.reductions.moments import Moments, shifted
+from rla._operators.sums import added_up, threads_for
+from rla._operators.tiles import Tile
+from rla._support.common import Array, DType
+from rla.backends import backend_of
+
+# Bytes in the tiles of a Gram matrix, over all threads.
+_ALL_TILES = 2**25
+
+
+class Gram(NamedTuple):
+    """A Gram matrix, and the precision that its terms were multiplied in."""
+
+    matrix: Array
+    dtype: DType
+
+
+class Scatter(NamedTuple):
+    """The moments of some rows, and their Gram matrix about the mean."""
+
+    moments: Moments
+    gram: Gram
+
+    @classmethod
+    def joined(cls, total: Gram, parts: Sequence[tuple[Array, Moments]]) -> "Scatter":
+        """Return the scatter of sets of rows, each of which added to `total` about its origin."""
+        moments = Moments.stacked([part for _, part in parts])
+        gained = [part.away_from(moments.mean) for _, part in parts]
+        lost = [part.away_from(origin) for origin, part in parts]
+        return cls(moments, Gram(with_rows(total.matrix, gained, lost), total.dtype))
+
+    def of_columns(self, span: slice) -> "Scatter":
+        n_rows, mean, deviation, _ = self.moments
+        gram = self.gram._replace(matrix=self.gram.matrix[span, span])
+        return Scatter(Moments(n_rows, mean[span], deviation[span]), gram)
+
+    @classmethod
+    def stacked(cls, scatters: Iterable["Scatter"]) -> "Scatter":
+        total, parts = 0, []
+        for moments, (matrix, dtype) in scatters:  # noqa: B007 - All have one dtype.
+            total += in_double(matrix)
+            parts.append((moments.mean, moments))
+        return cls.joined(Gram(total, dtype), parts)
+
+
+@functools.singledispatch
+def gram_of(A: Operator) -> Array:
+    """Return ``AᴴA``, which takes one pass."""
+    return _gram_over(A, lambda tile: tile.block, A.dtype)
+
+
+@functools.singledispatch
+def scatter_of(A: Operator, dtype: DType) -> Scatter:
+    """Return the moments, and the centred Gram matrix in `dtype` or finer, from one pass."""
+    parts: dict[int, tuple[Array, Moments]] = {}
+    finer = max(A.dtype, dtype, key=A.backend.itemsize)
+
+    def centered(tile: Tile) -> Array:
+        origin, rest = shifted(A.backend.cast(tile.block, finer))
+        parts[tile.rows.start] = origin, Moments.about(origin, rest)
+        return rest
+
+    total = Gram(_gram_over(A, centered, dtype), dtype)
+    return Scatter.joined(total, [parts[start] for start in sorted(parts)])
+
+
+def _gram_over(A: Operator, rows: Callable[[Tile], Array], dtype: DType) -> Array:
+    backend, n = A.backend, A.shape[1]
+    backend.require_memory(4 * n * n, dtype, f"A {n}x{n} Gram matrix", "Ask for fewer components.")
+    threads, room = threads_for(A, n // 2), min(_ALL_TILES, A.costs.stored_bytes / 4)
+    # Each thread has a sum of its own, and that must not outweigh its tiles.
+    if threads > 2 and room / threads < n * n * backend.itemsize(A.dtype):
+        threads = 1
+    size = int(room / max(threads, 2))
+    return added_up(A, lambda tile: backend.gram(rows(tile), dtype), size, threads)
+
+
+def with_rows(G: Array, gained: Sequence[Array], lost: Sequence[Array] = ()) -> Array:
+    """Return a Gram matrix with some rows added and others taken away, in place if possible."""
+    backend = backend_of(G)
+    rows = backend.cast(backend.xp.stack([*gained, *lost]), G.dtype)
+    G += cross(rows, backend.xp.concat([rows[: len(gained), :], -rows[len(gained) :, :]]))
+    return G

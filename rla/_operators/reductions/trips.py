@@ -1,0 +1,75 @@
+"""QR factorisations that take one pass: of the matrix, and inside a power iteration."""
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from rla._kernels.basics import combine, cross, require_finite
+from rla._kernels.qr import qr, recondition
+from rla._operators.base import Operator
+from rla._operators.tiles import LARGE_TILE
+from rla._support.common import Array
+from rla.backends._numpy import NUMPY
+
+# Trips wait to be merged at once, up to this many or this many bytes.
+_FAN_IN = 8
+_MOST_WAITING = 2**22
+
+
+class Trip(NamedTuple):
+    """A round trip over some rows P of a matrix: ``P X = Q R`` and ``Z = Pᴴ Q``.
+
+    Trips merge without their Q, which is never kept.
+    """
+
+    R: Array
+    Z: Array
+
+
+def round_trip(A: Operator, X: Array, normalize: Callable[[Array], Array] = recondition) -> Array:
+    """Return ``Aᴴ @ normalize(A @ X)``, in one pass where passes are what counts."""
+    return trip(A, X).Z if A.costs.passes_count else A.H @ normalize(A @ X)
+
+
+@functools.singledispatch
+def trip(A: Operator, X: Array) -> Trip:
+    """Return the trip over all the rows, on the host."""
+    if A.costs.writing_out:
+        Q, R = qr(A @ X)
+        return Trip(R, A.H @ Q)
+    return merged(_trip_over(tile.block, X) for tile in A.tiles(axis=0))
+
+
+@functools.singledispatch
+def triangular_factor(A: Operator) -> Array:
+    """Return the R of a QR factorisation, which has the same singular values."""
+    backend = A.backend
+    R = backend.zeros((*A.batch, 0, A.shape[1]), A.dtype)
+    for tile in A.tiles(axis=0, size=4 * LARGE_TILE):
+        R = backend.triangular_factor(backend.xp.concat([R, tile.block], axis=-2))
+    require_finite(R)
+    return R
+
+
+def _trip_over(rows: Array, X: Array) -> Trip:
+    Q, R = qr(NUMPY.matmul(rows, X))
+    return Trip(R, cross(rows, Q))
+
+
+def merged(trips: Iterable[Trip]) -> Trip:
+    """Return the trip over all the rows of these trips."""
+
+    def merge(group: list[Trip]) -> Trip:
+        if len(group) == 1:
+            return group[0]
+        Q, R = qr(np.concat([each.R for each in group]))
+        return Trip(R, combine(np.concat([each.Z for each in group], axis=1), Q))
+
+    waiting: list[Trip] = []
+    for each in trips:
+        waiting.append(each)
+        if len(waiting) == _FAN_IN or sum(held.Z.nbytes for held in waiting) > _MOST_WAITING:
+            waiting = [merge(waiting)]
+    return merge(waiting)

@@ -1,0 +1,1 @@
+"""Sparse matrices in memory, of SciPy, PyTorch and CuPy."""

@@ -1,0 +1,238 @@
+"""SciPy's sparse matrices and arrays, with their products split over threads."""
+
+import functools
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from rla._operators.base import Operator
+from rla._operators.reductions.gram import Gram, Scatter, gram_of, scatter_of, with_rows
+from rla._operators.reductions.moments import MAX_OFFSET, moments_of
+from rla._operators.sparse.base import LONGEST_SUM, Sparse
+from rla._operators.sparse.gram_kernel import kernel_cost, sparse_gram
+from rla._operators.sums import multiplies_in_shares
+from rla._operators.tiles import spans
+from rla._support.common import Array, DType
+from rla._support.threads import in_parallel, thread_limit
+from rla.backends import NUMPY, is_loaded_type
+
+# Multiplications that make a thread worth starting.
+_WORK_PER_THREAD = 2**20
+# Each piece of a CSC product fills a whole result, and needs this many entries a row to pay.
+_PAYING = 4
+# Stored entries in one piece of elementwise work.
+_ENTRIES_PER_PIECE = 2**16
+# The same for the Gram kernel, which reads a piece many times.
+_ENTRIES_IN_CACHE = 2**19
+# A CSC matrix becomes CSR in this many parts, each of which takes a pass over its indices.
+_CONVERTED_IN = 8
+
+
+class SciPySparse(Sparse):
+    """A CSR or CSC matrix, sharing the user's buffers. Other formats are converted to CSR."""
+
+    def __init__(self, matrix: Any, whole_entries: int = 0) -> None:
+        """`whole_entries` are those of a larger matrix, of which this is one panel."""
+        if matrix.format not in ("csr", "csc"):
+            matrix = matrix.tocsr()
+        values = NUMPY.cast(matrix.data[: matrix.nnz], NUMPY.working_dtype(matrix.dtype))
+        indices = matrix.indices[: matrix.nnz]
+        super().__init__(matrix.shape, values, indices.nbytes, NUMPY)
+        self._matrix = _assemble(type(matrix), matrix.shape, values, indices, matrix.indptr)
+        entries = max(matrix.nnz, whole_entries)
+        by_kernel = kernel_cost(entries, self.dtype, lambda: _row_lengths(self._matrix))
+        self.costs = self.costs._replace(gram_kernel=by_kernel)
+
+    @functools.cached_property
+    def _in_double(self) -> tuple[bool, bool]:
+        """Whether products with the matrix, and with its transpose, need double precision."""
+        return _has_long_sums(self._matrix), _has_long_sums(self._matrix.T)
+
+    def times(self, X: Array) -> Array:
+        self.meter(1)
+        return _product(self._matrix, X, self._in_double[0])
+
+    def adjoint_times(self, Y: Array) -> Array:
+        self.meter(1)
+        return NUMPY.conj(_product(self._matrix.T, NUMPY.conj(Y), self._in_double[1]))
+
+    def written_out(self) -> Array:
+        return self._matrix.toarray()
+
+    def part(self, span: slice, axis: int) -> Sparse:
+        matrix = self._matrix
+        if axis == (matrix.format == "csc"):
+            return SciPySparse(_view(matrix, span))
+        return SciPySparse(matrix[:, span] if axis else matrix[span, :])
+
+    def gram_by_kernel(self, dtype: DType) -> Array | None:
+        """Return AᵀA in double precision, unless tiles in `dtype` are faster or Numba is absent."""
+        weight = 1 if dtype == NUMPY.single(dtype) else 2
+        if self.costs.gram_kernel >= weight * self.costs.gram_by_tiles:
+            return None
+        G = sparse_gram(_canonical_rows(self._matrix), self.shape[1])
+        self.meter(G is not None)
+        return G
+
+    def select(self, index: Array, axis: int) -> Any:
+        return self._matrix[:, index] if axis else self._matrix[index, :]
+
+    def with_values(self, values: Array) -> Sparse:
+        old = self._matrix
+        new = SciPySparse(_assemble(type(old), old.shape, values, old.indices, old.indptr))
+        new.meter = self.meter
+        return new
+
+    @functools.cached_property
+    def _canonical(self) -> Any:
+        return _without_duplicates(self._matrix)
+
+    def without_duplicates(self) -> Sparse:
+        return SciPySparse(self._canonical)
+
+    def entries(self, weights: Array | None = None) -> Iterator[tuple[Array, Array, Array | None]]:
+        matrix = self._canonical
+        size = max(_ENTRIES_PER_PIECE, self.shape[1])
+        for span, piece in _split(matrix, _even_cuts(matrix, matrix.nnz // size)):
+            lengths = np.diff(piece.indptr)
+            if matrix.format == "csr":
+                factors = None if weights is None else np.repeat(weights[span], lengths)
+                yield piece.indices.astype(np.intp), piece.data, factors
+            else:
+                factors = None if weights is None else weights[piece.indices]
+                yield np.repeat(np.arange(span.start, span.stop), lengths), piece.data, factors
+
+    def add_by_column(self, columns: Array, weights: Array) -> Array:
+        return np.bincount(columns, weights, minlength=self.shape[1])
+
+    def coordinates(self) -> tuple[Any, Any, Any]:
+        coo = self._matrix.tocoo()
+        return coo.row, coo.col, coo.data
+
+
+multiplies_in_shares.register(SciPySparse, lambda A: True)
+
+
+@gram_of.register
+def _(A: SciPySparse) -> Array:
+    G = A.gram_by_kernel(A.dtype)
+    return gram_of.dispatch(Operator)(A) if G is None else G
+
+
+@scatter_of.register
+def _(A: SciPySparse, dtype: DType) -> Scatter:
+    if (G := A.gram_by_kernel(dtype)) is None:
+        return scatter_of.dispatch(Operator)(A, dtype)
+    moments = moments_of(A)
+    mean, G = moments.mean, with_rows(G, [], [moments.away_from(0)])
+    # That cancels in the columns that are nearly full, so those are centred first.
+    heavy = np.flatnonzero(np.abs(mean) > MAX_OFFSET * moments.spread_about(mean))
+    if heavy.size:
+        block = A.select(heavy, 1).toarray() - mean[heavy]
+        products = _product(A._matrix.T, block, True) - np.outer(mean, block.sum(axis=0))
+        products[heavy] = block.T @ block
+        G[:, heavy], G[heavy, :] = products, products.T
+    return Scatter(moments, Gram(G, G.dtype))
+
+
+def as_scipy(matrix: Any) -> Any | None:
+    """Return a sparse matrix of SciPy or pydata's `sparse` as SciPy's, and any other as None."""
+    if is_loaded_type(matrix, "scipy.sparse", "spmatrix", "sparray"):
+        return matrix
+    if not is_loaded_type(matrix, "sparse", "SparseArray") or matrix.ndim != 2:
+        return None
+    if matrix.fill_value != 0:
+        raise ValueError(
+            f"A sparse array must be filled with 0, but has fill_value={matrix.fill_value}. Call "
+            "todense() on it."
+        )
+    return (matrix if hasattr(matrix, "to_scipy_sparse") else matrix.to_coo()).to_scipy_sparse()
+
+
+def _assemble(kind: Any, shape: tuple[int, int], data: Array, indices: Array, indptr: Array) -> Any:
+    # SciPy's constructor would copy buffers that are views of larger ones.
+    matrix = kind(shape, dtype=data.dtype)
+    matrix.data, matrix.indices, matrix.indptr = data, indices, indptr
+    return matrix
+
+
+def _even_cuts(matrix: Any, count: int) -> Array:
+    """Return where to cut a CSR matrix's rows, or a CSC matrix's columns, for even loads."""
+    return np.searchsorted(matrix.indptr, np.linspace(0, matrix.nnz, max(count, 1) + 1)[1:-1])
+
+
+def _split(matrix: Any, cuts: Iterable[int]) -> Iterator[tuple[slice, Any]]:
+    """Yield views of a CSR matrix's rows, or a CSC matrix's columns."""
+    for start, stop in itertools.pairwise(np.unique([0, *cuts, len(matrix.indptr) - 1]).tolist()):
+        yield slice(start, stop), _view(matrix, slice(start, stop))
+
+
+def _view(matrix: Any, span: slice) -> Any:
+    count, pointers = span.stop - span.start, matrix.indptr[span.start : span.stop + 1]
+    shape = (count, matrix.shape[1]) if matrix.format == "csr" else (matrix.shape[0], count)
+    stored = slice(pointers[0], pointers[-1])
+    buffers = matrix.data[stored], matrix.indices[stored], pointers - pointers[0]
+    return _assemble(type(matrix), shape, *buffers)
+
+
+def _row_lengths(matrix: Any) -> Array:
+    return np.diff(matrix.indptr) if matrix.format == "csr" else np.bincount(matrix.indices)
+
+
+def _without_duplicates(matrix: Any) -> Any:
+    if matrix.has_canonical_format:
+        return matrix
+    merged = matrix.copy()
+    merged.sum_duplicates()
+    return merged
+
+
+def _canonical_rows(matrix: Any) -> Iterator[Any]:
+    """Yield the rows as canonical CSR matrices that stay in cache, never converting all at once."""
+    if matrix.format == "csc":
+        for span in spans(matrix.shape[0], -(-matrix.shape[0] // _CONVERTED_IN)):
+            yield from _canonical_rows(matrix[span, :].tocsr())
+        return
+    for _, piece in _split(matrix, _even_cuts(matrix, matrix.nnz // _ENTRIES_IN_CACHE)):
+        yield _without_duplicates(piece)
+
+
+def _cuts_its_sums(matrix: Any) -> bool:
+    """Tell whether a product is added up from pieces of few columns, which must be cheap."""
+    m, n = matrix.shape
+    single = matrix.dtype == NUMPY.single(matrix.dtype)
+    pieces = -(-n // LONGEST_SUM)
+    return single and matrix.format == "csc" and pieces > 1 and _PAYING * pieces * m <= matrix.nnz
+
+
+def _has_long_sums(matrix: Any) -> bool:
+    single = matrix.dtype == NUMPY.single(matrix.dtype)
+    if not single or min(matrix.shape[1], matrix.nnz) <= LONGEST_SUM or _cuts_its_sums(matrix):
+        return False
+    return bool(_row_lengths(matrix).max() > LONGEST_SUM)
+
+
+def _product(matrix: Any, X: Array, in_double: bool) -> Array:
+    dtype = X.dtype
+    X = np.ascontiguousarray(X, NUMPY.double(dtype) if in_double else dtype)
+    threads = matrix.nnz * X.shape[1] // _WORK_PER_THREAD
+    if matrix.format == "csc":
+        threads = min(threads, matrix.nnz // (_PAYING * matrix.shape[0]))
+    threads = min(threads, thread_limit()) if threads > 1 else 1
+    if threads == 1 and not _cuts_its_sums(matrix):
+        return NUMPY.cast(matrix @ X, dtype)
+    pieces = list(_split(matrix, _even_cuts(matrix, threads)))
+    if matrix.format == "csr":
+        return np.concat(in_parallel(lambda piece: piece[1] @ X, pieces), dtype=dtype)
+    step = LONGEST_SUM if _cuts_its_sums(matrix) else matrix.shape[1]
+
+    def added_up(item: tuple[slice, Any]) -> Array:
+        span, piece = item
+        total = np.zeros((matrix.shape[0], X.shape[1]), NUMPY.double(dtype))
+        for columns, part in _split(piece, range(0, piece.shape[1], step)):
+            total += part @ X[span][columns]
+        return total
+
+    return NUMPY.cast(sum(in_parallel(added_up, pieces)), dtype)

@@ -1,0 +1,1 @@
+"""Matrices that are read afresh in every pass: files and Dask arrays."""

@@ -1,0 +1,167 @@
+"""Our own threads, and the limits on BLAS's. No other module starts a worker or sets a limit.
+
+After a product BLAS's idle threads spin for a while, and would halve the speed of ours. So BLAS
+is held to fewer threads while ours work. MKL and OpenMP builds keep that count for each thread,
+other builds keep one for the process, and Apple's Accelerate offers none.
+"""
+
+import contextlib
+import functools
+import os
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import numpy as np
+
+from rla._support.switch import HeldSetting, Restore
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+# The variables that Accelerate's users limit it with.
+_LIMIT_VARIABLES = ("VECLIB_MAXIMUM_THREADS", "OMP_NUM_THREADS")
+
+
+class _Allowance(threading.local):
+    #: The cores that this thread may use while BLAS is held, and 0 at other times.
+    cores = 0
+
+
+_allowance = _Allowance()
+
+
+@functools.cache
+def _blas_libraries() -> list[Any]:
+    import threadpoolctl
+
+    return list(threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers)
+
+
+def _counts_by_thread(library: Any) -> bool:
+    # Microsoft's OpenMP is the one that keeps its count for the process.
+    on_openmp = getattr(library, "threading_layer", "") == "openmp" and sys.platform != "win32"
+    return on_openmp or library.internal_api == "mkl"
+
+
+def thread_limit() -> int:
+    """Return the threads that this one may use: as many as BLAS may, or else one for each core."""
+    if _allowance.cores:
+        return _allowance.cores
+    if counts := [count for library in _blas_libraries() if (count := library.num_threads)]:
+        return int(min(counts))
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    limits = (os.environ.get(name, "") for name in _LIMIT_VARIABLES)
+    return max(min([cores or 1, *(int(limit) for limit in limits if limit.isdecimal())]), 1)
+
+
+def in_parallel(work: Callable[[T], R], parts: Sequence[T]) -> list[R]:
+    """Return what `work` makes of each part, with a thread and a core for each.
+
+    The threads last for this call only, so a fork never inherits a dead pool.
+    """
+    if len(parts) == 1:
+        return [work(parts[0])]
+    on_errors: Any = np.geterr()
+
+    def on_one_core(part: T) -> R:
+        with _limited_to(1), np.errstate(**on_errors):
+            return work(part)
+
+    with shared_pool_held(), ThreadPoolExecutor(len(parts) - 1) as pool:
+        others = [pool.submit(on_one_core, part) for part in parts[1:]]
+        return [on_one_core(parts[0]), *(other.result() for other in others)]
+
+
+@contextlib.contextmanager
+def pool_sharing_cores(workers: int, busy: int) -> Iterator[ThreadPoolExecutor]:
+    """Yield a pool of workers, of which so many at a time share the cores out."""
+    share = max(thread_limit() // busy, 1)
+
+    def limit_worker() -> None:
+        _allowance.cores = share
+        for library in filter(_counts_by_thread, _blas_libraries()):
+            library.set_num_threads(share)
+
+    with shared_pool_held(share), ThreadPoolExecutor(workers, initializer=limit_worker) as pool:
+        yield pool
+
+
+@contextlib.contextmanager
+def cores_taken() -> Iterator[None]:
+    """Hold BLAS to one thread over a run of calls to `in_parallel`, and the work between them."""
+    cores = thread_limit()
+    with shared_pool_held(), _limited_to(cores, in_blas=1):
+        yield
+
+
+@contextlib.contextmanager
+def _limited_to(cores: int, in_blas: int | None = None) -> Iterator[None]:
+    """Limit this thread to so many cores, and so any BLAS that counts by thread."""
+    own = [(lib, lib.num_threads) for lib in _blas_libraries() if _counts_by_thread(lib)]
+    before, _allowance.cores = _allowance.cores, cores
+    try:
+        for library, _ in own:
+            library.set_num_threads(in_blas or cores)
+        yield
+    finally:
+        _allowance.cores = before
+        for library, count in own:
+            library.set_num_threads(count)
+
+
+def shared_pool_held(threads: int = 1) -> contextlib.AbstractContextManager[None]:
+    """Hold any BLAS that has one count for the whole process to so many threads."""
+    return _SHARED_POOL.held(threads)
+
+
+def _hold_shared_pool(threads: int) -> Restore | None:
+    """Set the count, and put off what other threads ask of threadpoolctl until the hold ends.
+
+    They would otherwise lose their limit then, or take our count for the one to restore and
+    leave BLAS on it for good. Meanwhile they read the count that is to come.
+    """
+    if _SHARED_POOL.is_held:
+        return None
+    libraries = [library for library in _blas_libraries() if not _counts_by_thread(library)]
+    kinds: set[Any] = set(map(type, libraries))
+    originals = {kind: (kind.get_num_threads, kind.set_num_threads) for kind in kinds}
+    asked, lock = {lib.filepath: lib.num_threads or 1 for lib in libraries}, threading.RLock()
+
+    def is_put_off(library: Any) -> bool:
+        return library.filepath in asked and not _allowance.cores
+
+    def get_later(library: Any) -> Any:
+        with lock:
+            now = originals[type(library)][0]
+            return asked[library.filepath] if is_put_off(library) else now(library)
+
+    def set_later(library: Any, num_threads: int) -> None:
+        with lock:
+            if is_put_off(library):
+                asked[library.filepath] = num_threads
+            else:
+                originals[type(library)][1](library, num_threads)
+
+    def set_now(library: Any, count: int) -> None:
+        # From threadpoolctl 3.8, the public setter shuts out all other threads from then on.
+        kind = type(library)
+        getattr(kind, "_real_set_num_threads", originals[kind][1])(library, count)
+
+    def restore() -> None:
+        with lock:
+            for library in libraries:
+                set_now(library, asked.pop(library.filepath))
+            for kind, methods in originals.items():
+                kind.get_num_threads, kind.set_num_threads = methods
+
+    for kind in originals:
+        kind.get_num_threads, kind.set_num_threads = get_later, set_later
+    for library in libraries:
+        set_now(library, min(threads, asked[library.filepath]))
+    return restore
+
+
+_SHARED_POOL = HeldSetting(_hold_shared_pool)

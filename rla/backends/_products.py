@@ -1,0 +1,85 @@
+"""Products and reductions that some library does faster, or more exactly, in its own way."""
+
+from rla._support.common import Array, DType
+from rla.backends._transfers import Transfers
+
+
+class Products(Transfers):
+    def matmul(self, A: Array, X: Array) -> Array:
+        """Return ``A @ X`` for a large A and a thin X."""
+        return A @ X
+
+    def cross(self, A: Array, Y: Array) -> Array:
+        """Return ``Aᴴ @ Y`` without a conjugated copy of A."""
+        return self.conj(self.matmul(A.mT, self.conj(Y)))
+
+    def product_into(self, target: Array, left: Array, right: Array) -> Array:
+        """Return ``left @ right``, in the memory of `target` if the library allows."""
+        return left @ right
+
+    def gram(self, Y: Array, dtype: DType) -> Array:
+        """Return ``Yᴴ @ Y``, computed in `dtype`."""
+        Y = self.cast(Y, dtype)
+        return self.conj(Y).mT @ Y
+
+    def fold(self, A: Array, signs: Array, dtype: DType) -> Array:
+        """Cut A's rows into runs as long as the rows of `signs`, and add the runs up, signed."""
+        (m, n), length = A.shape[-2:], signs.shape[1]
+        total = self.zeros((*A.shape[:-2], length, n), self.working_dtype(A.dtype))
+        for run, start in enumerate(range(0, m, length)):
+            rows = self.cast(A[..., start : min(start + length, m), :], total.dtype)
+            total = self._add_rows(total, rows, signs[run, : rows.shape[-2], None])
+        return self.cast(total, dtype)
+
+    def _add_rows(self, total: Array, rows: Array, weights: Array) -> Array:
+        """Return `total` with weighted rows added to its first ones, in place if possible."""
+        top = slice(0, rows.shape[-2])
+        return self.put_rows(total, top, total[..., top, :] + rows * weights)
+
+    def column_energy(self, x: Array) -> Array:
+        """Return the sum of squared magnitudes in each column."""
+        squares = self.xp.abs(x) ** 2 if self.is_complex(x.dtype) else x * x
+        return self.xp.sum(squares, axis=-2)
+
+    def column_sums(self, x: Array) -> tuple[Array, Array]:
+        """Return each column's sum and energy, in double precision and to a few roundings of x."""
+        sums, energy = self.xp.sum(x, axis=0), self.column_energy(x)
+        double = self.double(x.dtype)
+        return self.cast(sums, double), self.cast(energy, self.real(double))
+
+    def energy(self, x: Array) -> Array:
+        """Return the sum of all squared magnitudes, as a 0-D array."""
+        return self.xp.sum(self.column_energy(x))
+
+    def peak(self, x: Array) -> Array:
+        """Return the largest magnitude in each matrix of a batch, with shape (..., 1, 1)."""
+        return self.xp.max(self.xp.abs(x), axis=(-2, -1), keepdims=True)
+
+    def all_finite(self, x: Array) -> bool:
+        return bool(self.xp.all(self.xp.isfinite(x)))
+
+    def replaced(self, x: Array, where: Array, value: float) -> Array:
+        """Return `x` with a number in some places."""
+        return self.xp.where(where, value, x)
+
+    def scale_diagonal(self, H: Array, factor: float, added: float) -> Array:
+        """Return H with its diagonal multiplied and then added to, in place if possible."""
+        identity = self.xp.eye(H.shape[-1], dtype=H.dtype, device=self.device)
+        return H + identity * ((factor - 1) * H + added)
+
+    def mean_and_variance(self, x: Array) -> tuple[Array, Array] | None:
+        """Return those of each real column, if the device has reductions that make no copy."""
+        if self.on_host or self.is_complex(x.dtype):
+            return None
+        return self._mean_and_variance(x)
+
+    def _mean_and_variance(self, x: Array) -> tuple[Array, Array]:
+        return self.xp.mean(x, axis=0), self.xp.var(x, axis=0)
+
+    def clamp(self, x: Array, limit: float) -> Array:
+        """Return `x` with each magnitude cut to at most `limit`."""
+        xp = self.xp
+        bound = xp.full((), limit, dtype=self.real(x.dtype), device=self.device)
+        if self.is_complex(x.dtype):
+            return x * (bound / xp.maximum(xp.abs(x), bound))
+        return xp.minimum(xp.maximum(x, -bound), bound)

@@ -20,6 +20,7 @@ from rla._decompositions.svd.eigh import EighResult, reigh
 from rla._decompositions.svd.interpolative import CURResult, IDResult, rcur, rid
 from rla._decompositions.svd.streaming import StreamingSVD
 from rla._decompositions.svd.svd import QBResult, SVDResult, rqb, rsvd
+from rla._operators.matrix_free import MatrixFree
 from rla._support.common import ConvergenceWarning
 
 if _typing.TYPE_CHECKING:
@@ -36,6 +37,7 @@ __all__ = [
     "EighResult",
     "IDResult",
     "LDAResult",
+    "MatrixFree",
     "PCAResult",
     "PCASummary",
     "PCRResult",

@@ -40,8 +40,13 @@ _LEAST_FOLDING = 4
 # It pays once a pass takes this many times the latency, and then saves this share of a pass.
 _FOLD_FROM = 24
 _FOLD_SAVES = 0.6
-# Narrow blocks converge in the fewest columns, and this many still multiply at a fair speed.
-_NARROWEST_BLOCK = 16
+# Narrow blocks converge in the fewest columns, and two are the fewest that show a repeated value.
+# On a Gram matrix, this many still multiply at a fair speed.
+_NARROWEST_BLOCK, _ON_GRAM = 2, 16
+# Where orthogonalising costs so many products, as on a graph, blocks are half as wide, and again.
+_HALVED_FROM = (0.5, 3)
+# A polynomial's products may cost this many times the orthogonalisation of a step.
+_PRODUCTS_PER_STEP = 2
 # A look at the residuals should take no more than this share of the steps before it, and
 # those should not widen the space by more than this share.
 _LOOK_SHARE = 1 / 2
@@ -99,9 +104,13 @@ def widened(A: Operator, width: int) -> int:
 
 def narrow_block(A: Operator, width: int, has_gram: bool) -> int:
     """Return the block with which to converge: wider, the more a pass costs in itself."""
-    reading = _NARROWEST_BLOCK if has_gram else A.costs.reading
-    wanted = max(_NARROWEST_BLOCK, min(reading, 2 * width), min(width / 8, 2 * reading))
-    return min(rounded_up(max(wanted, A.backend.hardware.least_step * width)), *A.shape)
+    reading = _ON_GRAM if has_gram else A.costs.reading
+    burden = _orthogonalizing(A.shape[1], width, _ON_GRAM) / A.costs.product(_ON_GRAM)
+    reading /= 2 ** sum(burden > limit for limit in _HALVED_FROM)
+    least = A.backend.hardware.least_step * width * (reading > 0)
+    wanted = max(least, min(reading, 2 * width), min(width / 8, 2 * reading))
+    block = rounded_up(wanted) if wanted > _COLUMNS_AT_ONCE / 2 else math.ceil(wanted)
+    return min(max(block, _NARROWEST_BLOCK), *A.shape)
 
 
 def blocks_to_converge(k: int, block: int, to_rounding: bool) -> float:
@@ -118,12 +127,29 @@ def rows_of_fold(A: Costs, block: int, latency: float = _CALL) -> int:
     return rows if A.fold < math.inf and large and fits and rows >= _FOLD_ROWS[0] * block else 0
 
 
+def is_worth_lowering(A: Costs) -> bool:
+    return A.column * A.members >= _LEAST_LOWERED
+
+
 def widest_squared_space(A: Costs) -> int:
-    return int((_GRAM_FROM if A.gram() < math.inf else DIRECT_FROM) * min(A.shape))
+    is_cheaper = A.gram() < A.trip(int((DIRECT_FROM - _GRAM_FROM) * min(A.shape)))
+    return int((_GRAM_FROM if is_cheaper else DIRECT_FROM) * min(A.shape))
 
 
 def widest_bidiagonal_space(A: Costs) -> int:
     return int((_BY_TILES_FROM if A.svd_by_tiles else DIRECT_FROM) * min(A.shape))
+
+
+def columns_to_estimate(k: int, block: int) -> int:
+    """Return the width at which the k-th value is known well enough to design a polynomial."""
+    return 2 * k + 3 * block
+
+
+def useful_degree(space: GrowingSpace) -> int:
+    """Return the degree at which a polynomial's products take over from the rest of a step."""
+    A, block = space.A, space.block
+    rest = _orthogonalizing(A.shape[1], space.width, block) + _CALL
+    return int(_PRODUCTS_PER_STEP * rest / A.costs.product(block)) if A.costs.reading else 1
 
 
 # When to look at the residuals
@@ -162,7 +188,7 @@ def cheapest_routes(
         safe_ways += ("scheme",)
     ceiling, last = min((_safe(A, way, plan, _weight(safe)), way) for way in safe_ways)
     found: list[tuple[Way, Precision]] = []
-    is_large = A.column * A.members >= _LEAST_LOWERED
+    is_large = is_worth_lowering(A)
     for precision in tried:
         lowered = _weight(precision) < _weight(own)
         if lowered and not is_large:

@@ -10,7 +10,7 @@ from rla._engine.schemes import SCHEMES, subspace
 from rla._engine.spaces.base import Space
 from rla._engine.spaces.bidiagonal import Bidiagonal, SubspaceIteration
 from rla._engine.spaces.exact import FullSVD
-from rla._engine.spaces.gram import GramEigenbasis
+from rla._engine.spaces.gram import GramEigenbasis, at_least_as_fine
 from rla._engine.spaces.hermitian import Eigenbasis, HermitianLanczos
 from rla._engine.spaces.squared import SquaredLanczos
 from rla._engine.start import from_a_fold
@@ -31,9 +31,9 @@ class Route(NamedTuple):
     @contextlib.contextmanager
     def started(self, A: Operator, goal: Goal, known: Array | None) -> Iterator[Space]:
         """Yield the space after its first block, or complete."""
-        passes = {"lanczos": goal.blocks, "scheme": 2}.get(self.way, 0)
+        passes = {"lanczos": goal.blocks, "hermitian": goal.blocks, "scheme": 2}.get(self.way, 0)
         working = for_passes(A.in_precision(self.dtype), passes)
-        is_shared = self.way == "lanczos"  # The others spend their time in BLAS.
+        is_shared = self.way in ("lanczos", "hermitian")  # The others spend their time in BLAS.
         with sharing_cores(working, goal.block) if is_shared else contextlib.nullcontext():
             yield _WAYS[self.way](A, working, goal, known)
 
@@ -41,8 +41,12 @@ class Route(NamedTuple):
 def routes(A: Operator, goal: Goal) -> list[Route]:
     """Return the shortcuts that are worth trying, coarsest first, and then a safe route."""
     finest = A.precisions[-1] if goal.converges else A.dtype
-    if goal.settings.claims:
-        return [Route("hermitian", dtype) for dtype in [A.dtype, finest][finest == A.dtype :]]
+    if problem := goal.settings.eigenproblem:
+        # The bottom of a spectrum mostly lies near zero, where a coarse precision has no digits.
+        has_shortcuts = goal.converges and problem.ends != (-1,)
+        coarsest = A.precisions[0] if costs.is_worth_lowering(A.costs) else A.dtype
+        dtypes = [coarsest, finest] if has_shortcuts and coarsest != finest else [finest]
+        return [Route("hermitian", dtype) for dtype in dtypes]
     if goal.settings.method != "auto":
         return [Route("bidiagonal" if goal.q is None else "scheme", finest)]
 
@@ -69,12 +73,14 @@ def _lanczos(A: Operator, working: Operator, goal: Goal, known: Array | None) ->
         known = from_a_fold(working, goal.block, goal.k, goal.settings)
         goal.is_folded = known is not None
     X = goal.first_block(working, known)
-    return SquaredLanczos(A, working, X, converging=goal.converges)
+    return SquaredLanczos(A, working, X, goal.room, converging=goal.converges)
 
 
 def _lanczos_on_gram(A: Operator, working: Operator, goal: Goal, known: Array | None) -> Space:
     X = goal.first_block(working, known)
-    return SquaredLanczos(A, working, X, _gram_matrix(working, goal), converging=goal.converges)
+    return SquaredLanczos(
+        A, working, X, goal.room, _gram_matrix(working, goal), converging=goal.converges
+    )
 
 
 def _gram(A: Operator, working: Operator, goal: Goal, known: Array | None) -> Space:
@@ -119,12 +125,12 @@ def _svd(A: Operator, working: Operator, goal: Goal, known: Array | None) -> Spa
 def _hermitian(A: Operator, working: Operator, goal: Goal, known: Array | None) -> Space:
     """Lanczos on the matrix itself, unless its blocks would soon fill that."""
     settings, n = goal.settings, A.shape[0]
-    assert settings.claims
+    assert settings.eigenproblem
     width = int(min(goal.blocks, costs.DIRECT_BLOCKS) + 1) * goal.block
     settings.require_room(A, min(width, n))
     if width < n and 2 * (X := goal.first_block(working, known)).shape[-1] <= n:
-        return HermitianLanczos(working, X, settings.claims)
-    return Eigenbasis(working, settings.claims)
+        return HermitianLanczos(A, working, X, goal.room, settings.eigenproblem)
+    return Eigenbasis(at_least_as_fine(A, working.dtype), settings.eigenproblem)
 
 
 _WAYS: dict[costs.Way, Callable[[Operator, Operator, Goal, Array | None], Space]] = {

@@ -17,11 +17,14 @@ METHODS = ("auto", "subspace", "krylov", "lu", "power")
 _FOR_GRADIENTS = 1e-5
 
 
-class Claims(NamedTuple):
-    """What the caller says of a matrix whose eigenpairs are wanted, beside that it is Hermitian."""
+class Eigenproblem(NamedTuple):
+    """What the caller wants of a matrix that it says is Hermitian."""
 
+    #: The ends of the spectrum that are wanted: 1 for the top and −1 for the bottom.
+    ends: tuple[int, ...]
+    #: It also says that no eigenvalue is negative.
     psd: bool
-    #: Asymmetry, or a negative eigenvalue, refutes a claim beyond this share of the matrix.
+    #: Asymmetry, or a negative eigenvalue, refutes it beyond this share of the matrix.
     within: float
 
 
@@ -40,8 +43,8 @@ class Settings:
     residual: float = math.inf
     #: AᴴA, if a pass for something else has paid for it.
     gram: Gram | None = None
-    #: With these, the search is for eigenpairs.
-    claims: Claims | None = None
+    #: With this, the search is for eigenpairs.
+    eigenproblem: Eigenproblem | None = None
 
     @classmethod
     def checked(

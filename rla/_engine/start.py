@@ -43,7 +43,7 @@ def from_a_fold(A: Operator, width: int, k: int, settings: Settings) -> Array | 
     signs = random.choice([-1.0, 1.0], (A.shape[0] // rows + 1, rows))
     B = Dense(folded(A, backend.from_host(signs, backend.real(A.dtype))))
     # The left vectors are the shorter ones of a square matrix's fold, and show who carries them.
-    space = SquaredLanczos(B.H, B.H, settings.test_matrix(B.H, width)).grow()
+    space = SquaredLanczos(B.H, B.H, settings.test_matrix(B.H, width), 2 * width).grow()
     # The first value past the sketch is needed to judge this start.
     U = space.sound_vectors(max(width - FRESH_COLUMNS, settings.width(A, k) + 1))
     if U is None or float(backend.xp.max(backend.column_energy(U[..., :k].mT))) > _MOST_LEVERAGE:

@@ -13,7 +13,7 @@ from rla._inputs.request import Names, Request, Unpacked
 from rla._inputs.tensors import refuse_exotic
 from rla._operators.base import Operator
 from rla._operators.dense import Dense
-from rla._operators.matrix_free import SciPyOperator
+from rla._operators.matrix_free import ByProducts, MatrixFree, SciPyOperator
 from rla._operators.sparse.scipy import SciPySparse, as_scipy
 from rla._operators.stored.dask import DaskMatrix
 from rla._operators.stored.disk import MemoryMap, OnDisk
@@ -88,6 +88,8 @@ def _is_numeric(dtype: np.dtype[Any]) -> bool:
 def _operator_class(data: Any, name: str) -> Any:
     if isinstance(data, np.ndarray):
         return MemoryMap if isinstance(data, np.memmap) else Dense
+    if isinstance(data, MatrixFree):
+        return ByProducts
     if isinstance(data, SparseFile):
         return SparseOnDisk
     if is_loaded_type(data, "scipy.sparse", "spmatrix", "sparray") or is_loaded_type(

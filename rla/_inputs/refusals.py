@@ -45,7 +45,7 @@ def unknown(data: Any, name: str) -> TypeError:
     return TypeError(
         f"{name} must be a matrix of numbers, but got a {type_name(data)}. rla takes dense and "
         "sparse arrays, nested lists, data frames, AnnData, xarray's DataArray, a LinearOperator, "
-        "and anything with shape, dtype and slicing. Feed batches to a StreamingSVD."
+        "a MatrixFree, and anything with shape, dtype and slicing. Feed batches to a StreamingSVD."
     )
 
 
@@ -73,7 +73,7 @@ def check_shape(shape: tuple[int, ...], given: Any, name: str, batches: bool) ->
 def explain_non_finite(A: Operator, column_names: Names | None, name: str) -> str:
     bad = find_non_finite(A)
     if bad is None and A.costs.writing_out == math.inf:
-        return f"Products with {name} returned NaN or inf. Check the operator's matvec and rmatvec."
+        return f"Products with {name} returned NaN or inf. Check the operator's matvec or times."
     if bad is None:
         return f"The norm of {name} overflows {A.dtype}. Scale {name} down, or use a wider dtype."
     row, column, value = bad.first

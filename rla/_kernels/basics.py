@@ -9,10 +9,8 @@ from rla.backends import Backend, backend_of
 
 # Entries of this order can be squared, summed and cast to single precision without harm.
 _ORDINARY = (2.0**-20, 2.0**20)
-# Magnitudes this close count as equal, so that rounding does not pick a vector's sign.
-_TIED = 3e-5
-# Terms that BLAS adds up in single precision with no more than a few roundings.
-_LONGEST_SUM = 2**16
+#: Magnitudes this close count as equal, so that rounding does not pick a vector's sign.
+TIED = 3e-5
 
 
 def adjoint(X: Array) -> Array:
@@ -31,11 +29,7 @@ def combine(Y: Array, C: Array) -> Array:
 
 def long_gram(Y: Array) -> Array:
     """Return ``Yᴴ Y`` to a few roundings of Y's precision, however long its sums are."""
-    backend = backend_of(Y)
-    if Y.shape[-2] <= _LONGEST_SUM:
-        return backend.gram(Y, Y.dtype)
-    H = backend.gram(Y, backend.double(Y.dtype))
-    return backend_of(H).cast(H, Y.dtype)
+    return backend_of(Y).long_gram(Y)
 
 
 def side_by_side(*blocks: Array) -> Array:
@@ -106,7 +100,7 @@ def canonical_signs(V: Array) -> tuple[Array, Array]:
     backend = backend_of(V)
     xp = backend.xp
     sizes = xp.abs(V)
-    nearly_largest = (1 - _TIED) * xp.max(sizes, axis=-2, keepdims=True)
+    nearly_largest = (1 - TIED) * xp.max(sizes, axis=-2, keepdims=True)
     largest = xp.argmax(xp.astype(sizes >= nearly_largest, xp.int8), axis=-2, keepdims=True)
     entries = xp.take_along_axis(V, largest, axis=-2)
     phases = backend.conj(entries) / xp.abs(entries)

@@ -2,13 +2,17 @@
 
 import math
 
-from rla._kernels.basics import combine, cross, identity_like, long_gram
+import numpy as np
+
+from rla._kernels.basics import combine, cross, identity_like, in_double, long_gram, squarable
 from rla._kernels.qr import extend_basis, qr, shifted_passes
 from rla._support.common import Array
-from rla.backends import Backend, backend_of
+from rla.backends import NUMPY, Backend, backend_of
 
 # One pass makes a block orthonormal if its Gram matrix is this close to the identity.
 _NEARLY = 0.5
+# A pass magnifies the rounding of unit columns by the length of its coefficients: up to this.
+_MOST_GROWTH = 4
 
 
 class Unwaiting:
@@ -17,12 +21,12 @@ class Unwaiting:
     def first_round(self, basis: Array, Y: Array) -> tuple[Array, Array, Array]:
         """Return (C, Q, R) with ``Y = basis C + Q R``, and Q roughly orthonormal."""
         C = cross(basis, Y)
-        return C, *self.rough_qr(Y - combine(basis, C))
+        return C, *self.rough_qr(backend_of(Y).less_product(Y, basis, C))
 
     def second_round(self, basis: Array, Y: Array) -> tuple[Array, Array, Array]:
         """Return the same with Q orthonormal, for Y that nearly is, if R then `was_enough`."""
         C = cross(basis, Y)
-        rest = Y - combine(basis, C)
+        rest = backend_of(Y).less_product(Y, basis, C)
         R = backend_of(Y).cholesky(long_gram(rest))
         return C, backend_of(Y).divide_upper(rest, R), R
 
@@ -49,7 +53,7 @@ class Guarded(Unwaiting):
 
     def second_round(self, basis: Array, Y: Array) -> tuple[Array, Array, Array]:
         C = cross(basis, Y)
-        rest = Y - combine(basis, C)
+        rest = backend_of(Y).less_product(Y, basis, C)
         if (found := _one_pass(rest)) is not None:
             return C, *found
         Q = extend_basis(basis, Y)
@@ -59,6 +63,8 @@ class Guarded(Unwaiting):
         return True
 
     def rough_qr(self, Y: Array) -> tuple[Array, Array]:
+        if _widens(Y) and (found := _in_own_precision(Y)) is not None:
+            return found
         if _widens(Y) and backend_of(Y).all_finite((found := super().rough_qr(Y))[1]):
             return found
         return qr(Y, loose=True)
@@ -83,6 +89,17 @@ def _widens(Y: Array) -> bool:
 
 def _is_far(H: Array) -> Array:
     return ~(backend_of(H).energy(H - identity_like(H)) <= _NEARLY**2)
+
+
+def _in_own_precision(Y: Array) -> tuple[Array, Array] | None:
+    """Return one pass with no copy in double precision, if Y's columns are far enough apart."""
+    backend = backend_of(Y)
+    R = NUMPY.cholesky(in_double(backend.to_host(backend.gram(Y, Y.dtype))))
+    inverse, lengths = NUMPY.invert_upper(R), np.sqrt(NUMPY.column_energy(R))
+    growth = NUMPY.column_energy(inverse * lengths[..., None]).max()
+    if not (growth <= _MOST_GROWTH**2 and lengths.min() > squarable(backend, Y.dtype)[0]):
+        return None
+    return combine(Y, backend.from_host(inverse, Y.dtype)), backend.from_host(R, Y.dtype)
 
 
 def _one_pass(Y: Array) -> tuple[Array, Array] | None:

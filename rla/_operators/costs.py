@@ -14,17 +14,17 @@ from rla._support.common import DType
 VERY_TALL = 4
 
 # Each entry costs this much for each column that it multiplies.
-_DENSE_ENTRY, _SPARSE_ENTRY = 2, 24
+_DENSE_ENTRY, _SPARSE_ENTRY = 2, 14
 # A pass over memory costs as much as multiplying by this many more columns.
-_DENSE_READING, _SPARSE_READING = 16, 2
-# A pass over a file costs this many times as much.
-_FILE_OVER_MEMORY = 24
+_READING = 16
+# The same for a pass over a file.
+_DENSE_FILE, _SPARSE_FILE = 384, 48
 # From this many columns' worth of reading, the count of passes is all that matters.
 _SLOW_READING = 32
 # Writing sparse tiles out costs this much for each entry, zeros included.
 _WRITING_OUT = 100
 # A thread is worth starting for this much work.
-_DENSE_PER_THREAD, _SPARSE_PER_THREAD = 2.5e8, 2.5e7
+_DENSE_PER_THREAD, _SPARSE_PER_THREAD = 2.5e8, 1.5e8
 
 
 class Costs(NamedTuple):
@@ -62,18 +62,16 @@ class Costs(NamedTuple):
     def of_dense(cls, shape: Sequence[int], stored_bytes: float) -> Self:
         m, n = map(int, shape[-2:])
         members, column = math.prod(shape[:-2]), _DENSE_ENTRY * m * n
-        return cls((m, n), members, column, _DENSE_READING, 0, stored_bytes, _DENSE_PER_THREAD)
+        return cls((m, n), members, column, _READING, 0, stored_bytes, _DENSE_PER_THREAD)
 
     @classmethod
     def of_sparse(cls, shape: Sequence[int], entries: int, stored_bytes: float) -> Self:
         m, n = map(int, shape)
         column, writing_out = _SPARSE_ENTRY * max(entries, 1), _WRITING_OUT * m * n
-        return cls(
-            (m, n), 1, column, _SPARSE_READING, writing_out, stored_bytes, _SPARSE_PER_THREAD
-        )
+        return cls((m, n), 1, column, _READING, writing_out, stored_bytes, _SPARSE_PER_THREAD)
 
     def in_a_file(self, along: int) -> Self:
-        reading = _FILE_OVER_MEMORY * self.reading
+        reading = _SPARSE_FILE if self.writing_out else _DENSE_FILE
         return self._replace(reading=reading, per_thread=math.inf, along=along)
 
     def transposed(self) -> Self:
@@ -98,7 +96,7 @@ class Costs(NamedTuple):
     @property
     def gram_by_tiles(self) -> float:
         m, n = self.shape
-        reading = max(self.reading, _DENSE_READING)
+        reading = max(self.reading, _READING)
         return _DENSE_ENTRY * m * n * (n // 2 + reading) + self.writing_out  # One triangle.
 
     @property

@@ -6,6 +6,8 @@ Kernels start no threads of their own, so they keep to the user's limit and surv
 import contextlib
 import functools
 import importlib.util
+import os
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -29,3 +31,31 @@ def compiled(function: Callable[..., Any], signature: str) -> Callable[..., Any]
         with contextlib.suppress(Exception):
             return numba.njit(signature, nogil=True, cache=cache)(function)
     return None
+
+
+def is_compiler_loaded() -> bool:
+    return "llvmlite.binding" in sys.modules
+
+
+def assembled(source: str, name: str, signature: Any) -> Callable[..., Any] | None:
+    """Return a function in LLVM's language, compiled for this processor by Numba's back end.
+
+    That takes a hundredth of the time that Numba itself does, and so needs no cache.
+    """
+    if not is_installed() or os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0"):
+        return None
+    try:
+        from llvmlite import binding as llvm
+
+        llvm.initialize_native_target()
+        llvm.initialize_native_asmprinter()
+        machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
+            llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten(), jit=True
+        )
+        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(source), machine)
+        engine.finalize_object()
+        function = signature(engine.get_function_address(name))
+    except Exception:  # It may not load, be too old for this language, or be denied memory to run.
+        return None
+    function.engine = engine  # The code lives only as long as that does.
+    return function

@@ -41,6 +41,13 @@ def is_loaded_type(data: Any, module: str, *names: str) -> bool:
     return isinstance(data, tuple(getattr(sys.modules.get(module), name, ()) for name in names))
 
 
+def is_dense_array(data: Any) -> bool:
+    """Tell whether this is an array in memory that has a backend."""
+    is_array = compat.is_array_api_obj(data) or is_loaded_type(data, "cupy", "ndarray")
+    is_other = compat.is_dask_array(data) or compat.is_pydata_sparse_array(data)
+    return is_array and not is_other and "sparse" not in str(getattr(data, "layout", ""))
+
+
 def is_native_generator(rng: Any) -> bool:
     """Tell whether `rng` comes from an array library other than NumPy."""
     return type(rng).__module__.partition(".")[0] in ("torch", "cupy", "jax", "jaxlib")

@@ -57,6 +57,9 @@ class CuPyBackend(Backend):
     def to_host(self, x: Array) -> np.ndarray:
         return np.asarray(cupy.asnumpy(x))
 
+    def in_c_order(self, x: Array) -> Array:
+        return cupy.ascontiguousarray(x)
+
     def is_packed(self, x: Array) -> bool:
         return bool(x.flags.c_contiguous or x.mT.flags.c_contiguous)
 

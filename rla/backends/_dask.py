@@ -91,6 +91,9 @@ class DaskBackend(NumPyBackend):
         parts = [dask.delayed(_quietly)(_gram, block, dtype) for block in row_blocks(Y)]
         return reduce_tree(parts, sum)
 
+    def long_gram(self, Y: Array) -> Array:
+        return self.gram(Y, self.double(Y.dtype)).astype(Y.dtype)
+
     def energy(self, x: Array) -> Array:
         return (abs(x) ** 2).sum().compute()
 

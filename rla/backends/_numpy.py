@@ -12,6 +12,7 @@ import numpy as np
 from rla._support.common import Array, DType
 from rla._support.threads import in_parallel, thread_limit
 from rla.backends._portable import Backend
+from rla.backends._products import LONGEST_SUM
 
 # BLAS adds a dot product's terms in order, so long ones are cut into runs to stay accurate.
 _RUN = 4096
@@ -21,6 +22,8 @@ _ROWS_IN_A_RUN = 128
 # product, unless A is float32 in C order or the sums are short.
 _THIN = 256
 _SHORT = 64
+# Entries that are copied at a time into the other order, and stay in cache meanwhile.
+_TURNED_AT_ONCE = 2**15
 # Entries that one step of a fold adds up, which stay in cache until they are cast.
 _FOLDED_AT_ONCE = 2**16
 
@@ -56,7 +59,12 @@ class NumPyBackend(Backend):
         return np.asarray(x, dtype=dtype, order="C")
 
     def put_rows(self, target: Array, rows: slice, values: Array) -> Array:
-        target[..., rows, :] = values
+        if values.strides[-1] <= values.strides[-2]:
+            target[..., rows, :] = values
+            return target
+        step = _TURNED_AT_ONCE // (values.shape[-2] + 1) + 1
+        for start in range(0, target.shape[-1], step):
+            target[..., rows, start : start + step] = values[..., start : start + step]
         return target
 
     def in_c_order(self, x: Array) -> Array:
@@ -71,6 +79,11 @@ class NumPyBackend(Backend):
             return (X.mT @ A.mT).mT
         return A @ X
 
+    def less_product(self, Y: Array, basis: Array, C: Array) -> Array:
+        # In Y's order, since NumPy is slow to subtract across orders.
+        part = basis @ C if Y.strides[-2] >= Y.strides[-1] else (C.mT @ basis.mT).mT
+        return np.subtract(Y, part, out=part)
+
     def product_into(self, target: Array, left: Array, right: Array) -> Array:
         return np.matmul(left, right, out=target)
 
@@ -81,6 +94,10 @@ class NumPyBackend(Backend):
         # A converted copy of a tall block would be its largest temporary.
         step = max(_RUN, 4 * Y.shape[-1])
         return sum(whole(Y[..., top : top + step, :], dtype) for top in range(0, Y.shape[-2], step))
+
+    def long_gram(self, Y: Array) -> Array:
+        runs = (Y[..., top : top + LONGEST_SUM, :] for top in range(0, Y.shape[-2], LONGEST_SUM))
+        return functools.reduce(np.add, (self.gram(run, Y.dtype) for run in runs))
 
     def fold(self, A: Array, signs: Array, dtype: DType) -> Array:
         (m, n), length = A.shape[-2:], signs.shape[1]
@@ -97,7 +114,12 @@ class NumPyBackend(Backend):
             for start in range(thread * step, lines, threads * step):
                 span = slice(start, start + step)
                 i, j = (span, slice(None)) if by_rows else (slice(None), span)
-                part = np.einsum("gi,...gij->...ij", signs[:-1, i], runs[..., i, j])
+                if by_rows and A.dtype == signs.dtype:  # BLAS can add these.
+                    part = (signs[:-1, i].T[:, None, :] @ runs[..., i, :].swapaxes(-3, -2))[
+                        ..., 0, :
+                    ]
+                else:
+                    part = np.einsum("gi,...gij->...ij", signs[:-1, i], runs[..., i, j])
                 last = rest[..., i, j]
                 part[..., : last.shape[-2], :] += last * signs[-1, i][: last.shape[-2], None]
                 total[..., i, j] = part

@@ -3,6 +3,9 @@
 from rla._support.common import Array, DType
 from rla.backends._transfers import Transfers
 
+#: Terms that BLAS adds up in single precision with no more than a few roundings.
+LONGEST_SUM = 2**16
+
 
 class Products(Transfers):
     def matmul(self, A: Array, X: Array) -> Array:
@@ -13,6 +16,10 @@ class Products(Transfers):
         """Return ``Aᴴ @ Y`` without a conjugated copy of A."""
         return self.conj(self.matmul(A.mT, self.conj(Y)))
 
+    def less_product(self, Y: Array, basis: Array, C: Array) -> Array:
+        """Return ``Y − basis @ C``."""
+        return Y - self.matmul(basis, C)
+
     def product_into(self, target: Array, left: Array, right: Array) -> Array:
         """Return ``left @ right``, in the memory of `target` if the library allows."""
         return left @ right
@@ -21,6 +28,11 @@ class Products(Transfers):
         """Return ``Yᴴ @ Y``, computed in `dtype`."""
         Y = self.cast(Y, dtype)
         return self.conj(Y).mT @ Y
+
+    def long_gram(self, Y: Array) -> Array:
+        """Return ``Yᴴ @ Y`` to a few roundings of Y's precision, however long its sums are."""
+        dtype = Y.dtype if Y.shape[-2] <= LONGEST_SUM else self.double(Y.dtype)
+        return self.cast(self.gram(Y, dtype), Y.dtype)
 
     def fold(self, A: Array, signs: Array, dtype: DType) -> Array:
         """Cut A's rows into runs as long as the rows of `signs`, and add the runs up, signed."""

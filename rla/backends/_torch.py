@@ -86,6 +86,9 @@ class TorchBackend(Backend):
     def take(self, x: Array, index: Array, axis: int) -> Array:
         return x.index_select(axis, index)
 
+    def in_c_order(self, x: Array) -> Array:
+        return x.contiguous()
+
     def is_packed(self, x: Array) -> bool:
         return has_blas_strides(x.shape, x.stride(), 1) and not x.is_conj()
 
@@ -121,6 +124,11 @@ class TorchBackend(Backend):
         if self.on_host and (A.dtype == torch.float64 or X.ndim > 2) and A.shape[-1] > X.shape[-1]:
             return (X.mT @ A.mT).mT
         return A @ X
+
+    def less_product(self, Y: Array, basis: Array, C: Array) -> Array:
+        if self.on_host or Y.ndim > 2:
+            return super().less_product(Y, basis, C)
+        return torch.addmm(Y, basis, C, alpha=-1)
 
     def product_into(self, target: Array, left: Array, right: Array) -> Array:
         return target.addmm_(left, right, beta=0)

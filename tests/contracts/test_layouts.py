@@ -61,6 +61,7 @@ FORMS = {
     "sparse-frame": lambda A: pd.DataFrame(A).astype(pd.SparseDtype(float, 0.0)),
     "polars": lambda A: pl.DataFrame(A, orient="row"),
     "operator": scipy.sparse.linalg.aslinearoperator,
+    "matrix-free": lambda A: rla.MatrixFree(A.shape, A.dot, A.conj().T.dot, like=A),
     "duplicates": with_duplicates,
     "csr_matrix": scipy.sparse.csr_matrix,
     "torch-strided": lambda A: torch.tensor(A.repeat(2, 0).repeat(3, 1))[::2, ::3],

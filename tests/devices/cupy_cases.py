@@ -136,6 +136,17 @@ def test_a_cupy_generator_is_the_source_of_randomness(cupy):
     assert relative(other, first) > 0.1
 
 
+def test_products_get_blocks_on_the_device_and_in_c_order(cupy):
+    A = cupy.asarray(matrices.hermitian(90, [3, 2, 1]))
+
+    def times(X):
+        assert X.flags.c_contiguous
+        return A @ X
+
+    found = rla.reigh(rla.MatrixFree(A.shape, times, like=A), 3, rng=0).eigenvalues
+    np.testing.assert_allclose(cupy.asnumpy(found), [3, 2, 1])
+
+
 def test_a_seed_gives_what_it_gives_on_numpy(cupy):
     A = matrices.gaussian((200, 180), np.random.default_rng(0))
     found = rla.rsvd(cupy.asarray(A), 3, method="subspace", rng=5)

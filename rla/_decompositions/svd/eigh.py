@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any, Literal, NamedTuple
 
 from rla._decompositions.results import describe, multiply
-from rla._engine.settings import Claims, Settings
+from rla._engine.settings import Eigenproblem, Settings
 from rla._engine.solvers.leading import leading_eigenpairs
 from rla._inputs.opening import opened
 from rla._kernels.basics import adjoint, canonical_signs, require_finite
@@ -15,6 +15,7 @@ from rla.backends import scope_of
 # Asymmetry, or a negative eigenvalue, counts as plain beyond this share of the matrix. It
 # allows for a matrix that was computed in single precision.
 _PLAINLY = 1e-4
+_ENDS = {"magnitude": (1, -1), "largest": (1,), "smallest": (-1,)}
 
 
 @public
@@ -24,7 +25,7 @@ class EighResult(NamedTuple):
     Attributes
     ----------
     eigenvalues : array of shape (..., k)
-        Real eigenvalues, largest magnitude first.
+        Real eigenvalues, from the end of the spectrum that was asked for inwards.
     eigenvectors : array of shape (..., n, k)
         Orthonormal eigenvectors, as columns.
     """
@@ -48,29 +49,38 @@ def reigh(
     *,
     psd: bool = False,
     p: int = 10,
-    q: int | Literal["auto"] = 2,
+    q: int | Literal["auto"] | None = None,
+    which: Literal["magnitude", "largest", "smallest"] = "magnitude",
     init: Any = None,
     rng: Any = None,
+    progress: bool = False,
 ) -> EighResult:
-    """Compute the k eigenpairs of largest magnitude of a Hermitian matrix.
+    """Compute k eigenpairs from the ends of the spectrum of a Hermitian matrix.
 
     Parameters
     ----------
     A : matrix of shape (..., n, n)
         Anything that `rsvd` takes, but no Dask array. It may be indefinite. A
-        `LinearOperator` needs no adjoint.
+        `LinearOperator` or a `MatrixFree` needs no adjoint.
     k : int
         The number of eigenpairs, from 1 to n.
     psd : bool, default False
         State that A is positive semidefinite. The Nyström method then gains half an
         iteration from the same products, and no eigenvalue is negative.
-    p, q, init, rng
-        As in `rsvd`. There are at most 2q + 2 products with A.
+    q : int or "auto", optional
+        An integer allows at most 2q + 2 products with A. "auto" iterates until each eigenvalue
+        is right to 1e-3 and the vectors have settled. The default is 2 for the largest
+        magnitudes, and "auto" for one end, which a few products seldom reach.
+    which : {"magnitude", "largest", "smallest"}, default "magnitude"
+        The eigenvalues farthest from zero, the most positive, or the most negative. Of two
+        that differ only in sign, "magnitude" puts the positive first.
+    p, init, rng, progress
+        As in `rsvd`.
 
     Returns
     -------
     EighResult
-        ``(eigenvalues, eigenvectors)``, largest magnitude first. No gradient flows back.
+        ``(eigenvalues, eigenvectors)``, from the end inwards. No gradient flows back.
 
     Raises
     ------
@@ -83,15 +93,22 @@ def reigh(
     >>> A = np.diag((-0.5) ** np.arange(200))
     >>> rla.reigh(A, 3, rng=0).eigenvalues.round(6)
     array([ 1.  , -0.5 ,  0.25])
+    >>> rla.reigh(A, 2, which="smallest", rng=0).eigenvalues.round(6)
+    array([-0.5  , -0.125])
     """
     checks.flags(psd=psd)
-    with opened(A, batches=True, dask=False) as given:
+    checks.choice("which", which, _ENDS)
+    if q is None:
+        q = 2 if which == "magnitude" else "auto"
+    with opened(A, batches=True, dask=False, progress=progress) as given:
         M = given.matrix
         if M.shape[0] != M.shape[1]:
             raise ValueError(f"A must be square, but has shape {M.shape}. Use rsvd.")
         k = checks.rank(k, M.shape)
         settings = Settings.checked(M, p, q, rng).for_input(given, init)
-        claims = Claims(bool(psd), max(_PLAINLY, given.stored_eps))
-        values, vectors = leading_eigenpairs(M, k, dataclasses.replace(settings, claims=claims))
+        problem = Eigenproblem(_ENDS[which], bool(psd), max(_PLAINLY, given.stored_eps))
+        values, vectors = leading_eigenpairs(
+            M, k, dataclasses.replace(settings, eigenproblem=problem)
+        )
         require_finite(values[..., None])
         return EighResult(values, canonical_signs(vectors)[0])

@@ -41,6 +41,15 @@ class Goal(abc.ABC):
     def plan(self) -> Plan:
         return Plan(self.k, self.block, self.blocks, self.finish, self.q)
 
+    @property
+    def room(self) -> int:
+        """The width that a space is likely to reach."""
+        return min(math.ceil(self.blocks) * self.block, self._widest)
+
+    @property
+    def _widest(self) -> int:
+        return _MOST_SKETCHES * self.settings.width(self.A, self.k) + _MOST_SPARE_COLUMNS
+
     def first_block(self, A: Operator, known: Array | None) -> Array:
         """Return the columns to start with. On a budget, known ones count towards the block."""
         if self.q is not None or known is None:
@@ -54,8 +63,7 @@ class Goal(abc.ABC):
 
     def advance(self, space: GrowingSpace) -> Space:
         """Return the space after its next step."""
-        most = _MOST_SKETCHES * self.settings.width(self.A, self.k) + _MOST_SPARE_COLUMNS
-        if space.width + space.block > max(most, 4 * space.block):
+        if space.width + space.block > max(self._widest, 4 * space.block):
             return space.restart(space.width // 2)
         return space.grow()
 

@@ -64,10 +64,12 @@ def leading_triplets(A: Operator, k: int, settings: Settings, left: Left = "vect
 
 
 def leading_eigenpairs(A: Operator, k: int, settings: Settings) -> tuple[Array, Array]:
-    """Return the k eigenpairs of largest magnitude, having checked the settings' `claims`."""
+    """Return k eigenpairs of the settings' `eigenproblem`, having checked its claims."""
     A, unit = balanced(A)
     space: Any = search(A, (Convergence if settings.until_converged else Products)(A, k, settings))
     values, V = space.eigenpairs(k)
+    if settings.eigenproblem and settings.eigenproblem.psd:
+        values = np.abs(values)
     values = A.backend.from_host(values, A.backend.real(A.dtype))
     return values if unit is None else values * unit[..., 0], A.backend.cast(V, A.dtype)
 

@@ -36,8 +36,8 @@ class Space(abc.ABC):
     ends_with_product = True
     #: The values come from AᴴA, and are only a guide to those that are returned.
     is_squared = False
-    #: The values are eigenvalues, which may be negative.
-    is_signed = False
+    #: The signs of the values that are wanted. Eigenvalues may be negative, and come in that order.
+    ends: tuple[int, ...] = (1,)
     #: The spacing of half precision, if its directions were chosen in that.
     half_eps = 0.0
 
@@ -45,6 +45,11 @@ class Space(abc.ABC):
     @abc.abstractmethod
     def values(self) -> np.ndarray:
         """The singular values of the approximation."""
+
+    @property
+    def largest(self) -> np.ndarray:
+        """The largest magnitude that any value is known to have."""
+        return np.abs(self.values).max(axis=-1, keepdims=True)
 
     def values_beside(self, count: int) -> Array:
         """Return the leading values on A's device. A space that has them there saves a transfer."""
@@ -140,6 +145,10 @@ class GrowingSpace(Space):
 
         That is another, complete one when a direct method has become cheaper.
         """
+
+    def sharpened(self, k: int) -> Space:
+        """Return a space that converges on the first k vectors sooner, if there is one."""
+        return self
 
     @abc.abstractmethod
     def restart(self, width: int) -> Space:

@@ -5,10 +5,13 @@ import math
 
 import numpy as np
 
-from rla._engine.settings import Claims
+from rla._engine import costs
+from rla._engine.settings import Eigenproblem
 from rla._engine.spaces.base import Space
-from rla._engine.spaces.lanczos import Lanczos, ritz_pairs
-from rla._kernels.basics import adjoint, in_double, or_one, require_finite
+from rla._engine.spaces.gram import at_least_as_fine
+from rla._engine.spaces.lanczos import Lanczos, compression
+from rla._engine.spaces.polynomial import Polynomial
+from rla._kernels.basics import TIED, adjoint, combine, cross, in_double, or_one, require_finite
 from rla._kernels.gram_schmidt import GUARDED
 from rla._kernels.qr import orthonormalize
 from rla._kernels.svd import thin_svd
@@ -17,105 +20,206 @@ from rla._operators.reductions.entries import to_dense
 from rla._support.common import Array
 from rla.backends import NUMPY, backend_of
 
+# A polynomial may raise the first value until the last is this many of its roundings.
+_ROOM = 1e5
+# Starting afresh pays if the degree rises by this factor.
+_WORTH_A_START = 3
 
-def _check_symmetry(T: Array, claims: Claims) -> None:
-    backend = backend_of(T)
-    asymmetry = float(backend.xp.max(backend.peak(T - adjoint(T)) / or_one(backend.peak(T))))
-    if asymmetry > claims.within:
+
+def _check_symmetry(K: Array, problem: Eigenproblem) -> None:
+    """Refuse a matrix of which K holds ``Xᴴ A X``, and under that any other parts of ``A X``."""
+    backend, T = backend_of(K), K[..., : K.shape[-1], :]
+    asymmetry = float(backend.xp.max(backend.peak(T - adjoint(T)) / or_one(backend.peak(K))))
+    if asymmetry > problem.within:
         raise ValueError(
             f"A is not Hermitian: it differs from its conjugate transpose by about "
             f"{asymmetry:.1g} of its size. Pass (A + Aᴴ) / 2, or use rsvd."
         )
 
 
-def _check_signs(values: np.ndarray, claims: Claims) -> None:
-    if claims.psd and np.any(values < -claims.within * np.abs(values[..., :1])):
+def _check_signs(values: np.ndarray, problem: Eigenproblem) -> None:
+    if problem.psd and np.any(values < -problem.within * np.abs(values).max(-1, keepdims=True)):
         raise ValueError("A has negative eigenvalues, but got psd=True. Pass psd=False.")
 
 
-class _Eigenvalues(Space):
-    is_signed = True
+def _in_order(T: Array, ends: tuple[int, ...]) -> tuple[np.ndarray, Array]:
+    """Return the eigenpairs of T, the most wanted first. Of opposite ones, that is the positive."""
+    backend = backend_of(T)
+    values, V = backend.eigh((T + adjoint(T)) / 2)
+    values = in_double(backend.to_host(values))
+    merits = np.max([end * values * (1 + end * TIED) for end in ends], axis=0)
+    order = np.argsort(-merits, axis=-1, stable=True)
+    columns = backend.xp.broadcast_to(backend.from_host(order)[..., None, :], V.shape)
+    return np.take_along_axis(values, order, -1), backend.xp.take_along_axis(V, columns, axis=-1)
 
-    @property
-    def rounding(self) -> np.ndarray:
-        sizes = np.abs(self.values)
-        return self.A.backend.eps(self.A.dtype) * sizes[..., :1] / or_one(sizes)
 
-
-class Eigenbasis(_Eigenvalues):
+class Eigenbasis(Space):
     """Every eigenpair, by a direct method."""
 
     is_complete = True
 
-    def __init__(self, A: Operator, claims: Claims) -> None:
-        self.A, self.width, self._claims = A, A.shape[0], claims
-        backend, xp, T = A.backend, A.backend.xp, to_dense(A)
+    def __init__(self, A: Operator, problem: Eigenproblem) -> None:
+        self.A, self.width, self.ends = A, A.shape[0], problem.ends
+        T = to_dense(A)
         require_finite(T)
-        size = or_one(backend.peak(T))
-        T = T / size
-        _check_symmetry(T, claims)
-        values, V = backend.eigh((T + adjoint(T)) / 2)
-        order = xp.argsort(-xp.abs(values), axis=-1, stable=True)
-        self._V = xp.take_along_axis(V, xp.broadcast_to(order[..., None, :], V.shape), axis=-1)
-        values = xp.take_along_axis(values, order, axis=-1) * size[..., 0]
-        self._values = in_double(backend.to_host(values))
-        _check_signs(self._values, claims)
+        size = or_one(A.backend.peak(T))
+        _check_symmetry(T := T / size, problem)
+        values, self._V = _in_order(T, self.ends)
+        self._values = values * A.backend.to_host(size)[..., 0]
+        _check_signs(self._values, problem)
 
     @property
     def values(self) -> np.ndarray:
         return self._values
 
+    @property
+    def rounding(self) -> np.ndarray:
+        return self.A.backend.eps(self.A.dtype) * self.largest / or_one(np.abs(self.values))
+
     def vectors(self, count: int) -> Array:
         return self._V[..., :count]
 
     def eigenpairs(self, k: int) -> tuple[np.ndarray, Array]:
-        values = self.values[..., :k]
-        return np.abs(values) if self._claims.psd else values, self.vectors(k)
+        return self.values[..., :k], self.vectors(k)
 
 
-class HermitianLanczos(_Eigenvalues, Lanczos):
-    def __init__(self, A: Operator, X: Array, claims: Claims) -> None:
-        self._claims = claims
-        super().__init__(A, A.times, X, A.shape[0], GUARDED)
+class HermitianLanczos(Lanczos):
+    """Lanczos on a `polynomial` in M, which is A in the precision to work in."""
+
+    def __init__(
+        self,
+        A: Operator,
+        M: Operator,
+        X: Array,
+        room: int,
+        problem: Eigenproblem,
+        polynomial: Polynomial = Polynomial(),  # noqa: B008 - It is immutable.
+        span: tuple[np.ndarray, np.ndarray] | None = None,
+    ) -> None:
+        """`span` is the least and the greatest eigenvalue that earlier spaces have seen."""
+        self._M, self._problem, self._polynomial, self._span = M, problem, polynomial, span
+        self.ends = problem.ends
+        times = functools.partial(polynomial.times, M)
+        super().__init__(at_least_as_fine(A, M.dtype), times, X, room, A.shape[0], GUARDED)
 
     @property
     def step_cost(self) -> float:  # type: ignore[override]
-        return self.A.costs.product(self.block)
+        return self._polynomial.degree * self._M.costs.product(self.block)
 
     def _solved(self) -> Space:
-        return Eigenbasis(self.A, self._claims)
+        return Eigenbasis(self.A, self._problem)
 
-    def anew(self, X: Array) -> Space:
+    def anew(self, X: Array, polynomial: Polynomial | None = None) -> Space:
         if 2 * X.shape[-1] > self.most:
             return self._solved()
-        return HermitianLanczos(self.A, self.A.backend.cast(X, self.A.dtype), self._claims)
+        X, polynomial = self.A.backend.cast(X, self.dtype), polynomial or self._polynomial
+        room = self._rows.shape[-2]
+        return HermitianLanczos(self.A, self._M, X, room, self._problem, polynomial, self._seen())
+
+    def sharpened(self, k: int) -> Space:
+        """Start afresh on a polynomial of much higher degree, if one pays and rounding allows."""
+        values, best = self.values, self._polynomial
+        if self.A.batch or self.width < costs.columns_to_estimate(k, self.block):
+            return self
+        (least, greatest), last = (float(end[0]) for end in self._seen()), float(values[k - 1])
+        far, most = greatest if self.ends == (-1,) else least, costs.useful_degree(self)
+        if not abs(last - (0 if len(self.ends) == 2 else far)) > _ROOM * self._eps * self.largest:
+            return self
+        for degree in range(_WORTH_A_START * best.degree, most + 1, 2):
+            trial = (
+                Polynomial.damping_within(last, degree)
+                if len(self.ends) == 2
+                else Polynomial.damping(far, last, degree)
+            )
+            if trial.at(float(values[0])) * _ROOM * self._eps > trial.at(last):
+                break
+            best = trial
+        if best is self._polynomial:
+            return self
+        # Each column mixes all the leading vectors, so that the new space soon holds them again.
+        mixes = np.random.default_rng(0).standard_normal((k + self.block, self.block))
+        new = self.anew(self._combined(self._pairs[1][:, : k + self.block] @ mixes), best)
+        new.spent += self.spent
+        return new
+
+    @property
+    def _eps(self) -> float:
+        return self.A.backend.eps(self.dtype)
+
+    def _seen(self) -> tuple[np.ndarray, np.ndarray]:
+        values = np.concat([self.values, *(self._span or ())], axis=-1)
+        return values.min(axis=-1, keepdims=True), values.max(axis=-1, keepdims=True)
+
+    @property
+    def largest(self) -> np.ndarray:
+        return np.maximum(*np.abs(self._seen()))
 
     def restart(self, width: int) -> Space:
-        self._pairs  # noqa: B018 - The claims are checked before a restart hides the evidence.
+        self._span = self._seen()
         return super().restart(width)
+
+    def _ritz_pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._pairs
 
     @functools.cached_property
     def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
         K = self._projection()[0]
-        _check_symmetry(K[..., : self.width, :], self._claims)
-        values, C = ritz_pairs(K)
-        _check_signs(values, self._claims)
+        values, C = _in_order(compression(K), self.ends)
+        if self._polynomial.degree == 1:  # Every search starts with such a space.
+            _check_symmetry(K, self._problem)
+            _check_signs(values, self._problem)
         return values, C
 
     @property
-    def values(self) -> np.ndarray:
+    def _heights(self) -> np.ndarray:
+        """The eigenvalues of the polynomial."""
         return self._pairs[0] * self._projection()[1]
 
     @property
+    def _misses(self) -> np.ndarray:
+        """Their residuals."""
+        K, unit = self._projection()
+        return np.sqrt(NUMPY.column_energy(K[..., self.width :, :] @ self._pairs[1])) * unit
+
+    @functools.cached_property
+    def values(self) -> np.ndarray:  # type: ignore[override]
+        return self._polynomial.inverse(self._heights)
+
+    def _relative(self, errors: np.ndarray) -> np.ndarray:
+        return errors * self._polynomial.magnification(self._heights) / or_one(np.abs(self.values))
+
+    @property
     def residuals(self) -> np.ndarray:
-        (values, C), K = self._pairs, self._projection()[0]
-        return np.sqrt(NUMPY.column_energy(K[..., self.width :, :] @ C)) / or_one(np.abs(values))
+        return self._relative(self._misses)
+
+    @property
+    def gains(self) -> np.ndarray:
+        """How far outwards each value may yet move."""
+        further = self._polynomial.inverse(self._heights + np.copysign(self._misses, self._heights))
+        return np.abs(further - self.values) / or_one(np.abs(self.values))
+
+    @property
+    def rounding(self) -> np.ndarray:
+        if (degree := self._polynomial.degree) == 1:
+            return self._relative(self._eps * self.largest)
+        # Each column's image is off by a rounding of its own length for each product.
+        K, unit = self._projection()
+        lengths = np.sqrt(NUMPY.column_energy(K))[..., None] * unit
+        noise = degree * self._eps * np.sqrt(NUMPY.column_energy(lengths * self._pairs[1]))
+        return np.fmin(self._relative(noise), np.where(np.abs(self._heights) > 1, np.inf, 0))
 
     def vectors(self, count: int) -> Array:
         return self._combined(self._pairs[1][..., :count])
 
     def eigenpairs(self, k: int) -> tuple[np.ndarray, Array]:
-        if not self._claims.psd:
+        if self._polynomial.degree > 1 or self.dtype != self.A.dtype:
+            # The space only chose directions, and a last product gives the values.
+            V = self._orthonormal_vectors(k)
+            values, W = _in_order(
+                in_double(self.A.backend.to_host(cross(V, self.A @ V))), self.ends
+            )
+            return values, combine(V, self.A.backend.from_host(W, V.dtype))
+        if not self._problem.psd or self.ends == (-1,):
             return self.values[..., :k], self.vectors(k)
         values, coordinates = self._nystrom(k)
         return values * self._projection()[1], orthonormalize(self._combined(coordinates))

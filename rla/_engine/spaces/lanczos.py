@@ -28,14 +28,23 @@ class Lanczos(GrowingSpace):
     """
 
     def __init__(
-        self, A: Operator, times: Callable[[Array], Array], X: Array, most: int, rounds: Unwaiting
+        self,
+        A: Operator,
+        times: Callable[[Array], Array],
+        X: Array,
+        room: int,
+        most: int,
+        rounds: Unwaiting,
     ) -> None:
+        """It is likely to reach a width of `room`, and is solved directly past `most`."""
         backend = A.backend
         self.A, self._times, self.most, self._rounds = A, times, most, rounds
         self.width, self._dtype = 0, X.dtype
         X = rounds.orthonormal(X)
         self._next = backend.xp.broadcast_to(X, (*A.batch, *X.shape[-2:]))
-        self._rows = backend.zeros((*A.batch, 3 * X.shape[-1], X.shape[-2]), X.dtype)
+        self._rows = backend.zeros(
+            (*A.batch, max(min(room, most), X.shape[-1]), X.shape[-2]), X.dtype
+        )
         #: The first column of X whose image has a part in P.
         self._coupled = 0
         #: What H is divided by, to keep every block in range.
@@ -80,10 +89,11 @@ class Lanczos(GrowingSpace):
             self._unit = or_one(self.A.backend.peak(image))
         # In exact arithmetic the image has no part along the columns before `_coupled`.
         recent = self._rows[..., self._coupled : old + P.shape[-1], :].mT
-        C, self._next, N = self._rounds.first_round(recent, image / self._unit)
+        image /= self._unit
+        C, self._next, N = self._rounds.first_round(recent, image)
         self._unread.append((self._coupled, [C, N, *corrections]))
         self._coupled, self.width, self.spent = old, old + P.shape[-1], self.spent + P.shape[-1]
-        for stale in ("_root", "_pairs"):
+        for stale in ("_root", "_pairs", "values"):
             vars(self).pop(stale, None)
 
     def _basis(self) -> Array:
@@ -118,9 +128,14 @@ class Lanczos(GrowingSpace):
         V = combine(self._basis(), C[..., : self.width, :])
         return V if C.shape[-2] == self.width else V + combine(self._next, C[..., self.width :, :])
 
+    def _ritz_pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the eigenpairs of ``Xᴴ H X``, the most wanted first."""
+        values, C = np.linalg.eigh(compression(self._projection()[0]))
+        return values[..., ::-1], C[..., ::-1]
+
     def restart(self, width: int) -> Space:
         K = self._projection()[0]
-        values, C = (part[..., :width] for part in ritz_pairs(K))
+        values, C = (part[..., :width] for part in self._ritz_pairs())
         self._rows = self.A.backend.put_rows(self._rows, slice(0, width), self._combined(C).mT)
         self._K = np.concat([values[..., None] * np.eye(width), K[..., self.width :, :] @ C], -2)
         self.width, self._coupled = width, 0
@@ -150,10 +165,3 @@ def compression(K: np.ndarray) -> np.ndarray:
     """Return ``Xᴴ H X``, made exactly Hermitian."""
     T = K[..., : K.shape[-1], :]
     return (T + adjoint(T)) / 2
-
-
-def ritz_pairs(K: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the eigenpairs of ``Xᴴ H X``, largest magnitude first."""
-    values, C = np.linalg.eigh(compression(K))
-    order = np.argsort(-np.abs(values), axis=-1, stable=True)
-    return np.take_along_axis(values, order, -1), np.take_along_axis(C, order[..., None, :], -1)

@@ -54,6 +54,7 @@ class SquaredLanczos(Lanczos):
         A: Operator,
         M: Operator,
         X: Array,
+        room: int,
         G: Array | None = None,
         *,
         converging: bool = False,
@@ -63,7 +64,9 @@ class SquaredLanczos(Lanczos):
         self._H = None if G is None else Dense(A.backend.cast(G, M.dtype))
         times = M.gram_times if self._H is None else self._H.times
         most = costs.widest_squared_space(A.costs)
-        super().__init__(at_least_as_fine(A, M.dtype), times, X, most, fastest_rounds(A.backend))
+        super().__init__(
+            at_least_as_fine(A, M.dtype), times, X, room, most, fastest_rounds(A.backend)
+        )
 
     @property
     def step_cost(self) -> float:  # type: ignore[override]
@@ -77,6 +80,7 @@ class SquaredLanczos(Lanczos):
             self.A,
             self._M,
             self.A.backend.cast(X, self.dtype),
+            self._rows.shape[-2],
             self._G,
             converging=self._converging,
         )

@@ -73,15 +73,16 @@ class Centered(Derived):
             self._block = backend.cast(block / backend.take(scale, heavy, 1), self.dtype)
             self._units = backend.arange(0, self.shape[1])[:, None] == heavy
             weights = backend.xp.where(backend.xp.any(self._units, axis=1), 0.0, weights)
-        self._weights = backend.cast(weights.mT, backend.real(self.dtype))
         self._offsets = backend.cast(center * weights, self.dtype)
+        weights = backend.cast(weights.mT, backend.real(self.dtype))
+        self._weights = None if backend.surely(weights == 1) else weights
         self._ones = backend.ones((1, self.shape[0]), self.dtype)
 
     def around(self, base: Operator) -> Operator:
         return Centered(base, self.center, self.scale, self.size, self.heavy)
 
     def times(self, X: Array) -> Array:
-        Y = self.base @ (X * self._weights)
+        Y = self.base @ (X if self._weights is None else X * self._weights)
         Y -= self._offsets @ X
         if self.heavy is not None:
             Y += self._block @ self.backend.take(X, self.heavy, 0)
@@ -89,8 +90,10 @@ class Centered(Derived):
 
     def adjoint_times(self, Y: Array) -> Array:
         backend = self.backend
-        sums = self._ones @ Y
-        Z = self.base.H @ Y * self._weights - adjoint(self._offsets) * sums
+        Z = self.base.H @ Y
+        if self._weights is not None:
+            Z *= self._weights
+        Z -= adjoint(self._offsets) * (self._ones @ Y)
         if self.heavy is not None:
             Z += backend.cast(self._units, self.dtype) @ backend.cross(self._block, Y)
         return Z

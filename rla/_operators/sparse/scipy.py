@@ -1,8 +1,7 @@
-"""SciPy's sparse matrices and arrays, with their products split over threads."""
+"""SciPy's sparse matrices and arrays."""
 
 import functools
-import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,18 +9,14 @@ import numpy as np
 from rla._operators.base import Operator
 from rla._operators.reductions.gram import Gram, Scatter, gram_of, scatter_of, with_rows
 from rla._operators.reductions.moments import MAX_OFFSET, moments_of
-from rla._operators.sparse.base import LONGEST_SUM, Sparse
+from rla._operators.sparse.base import Sparse
 from rla._operators.sparse.gram_kernel import kernel_cost, sparse_gram
+from rla._operators.sparse.products import Pattern, Rows, even_spans
 from rla._operators.sums import multiplies_in_shares
 from rla._operators.tiles import spans
 from rla._support.common import Array, DType
-from rla._support.threads import in_parallel, thread_limit
 from rla.backends import NUMPY, is_loaded_type
 
-# Multiplications that make a thread worth starting.
-_WORK_PER_THREAD = 2**20
-# Each piece of a CSC product fills a whole result, and needs this many entries a row to pay.
-_PAYING = 4
 # Stored entries in one piece of elementwise work.
 _ENTRIES_PER_PIECE = 2**16
 # The same for the Gram kernel, which reads a piece many times.
@@ -33,37 +28,53 @@ _CONVERTED_IN = 8
 class SciPySparse(Sparse):
     """A CSR or CSC matrix, sharing the user's buffers. Other formats are converted to CSR."""
 
-    def __init__(self, matrix: Any, whole_entries: int = 0) -> None:
+    def __init__(self, matrix: Any, whole_entries: int = 0, pattern: Pattern | None = None) -> None:
         """`whole_entries` are those of a larger matrix, of which this is one panel."""
         if matrix.format not in ("csr", "csc"):
             matrix = matrix.tocsr()
-        values = NUMPY.cast(matrix.data[: matrix.nnz], NUMPY.working_dtype(matrix.dtype))
-        indices = matrix.indices[: matrix.nnz]
+        index = np.result_type(matrix.indices, matrix.indptr, np.int32)
+        values, indices, indptr = (
+            np.require(buffer, dtype, "CA")
+            for buffer, dtype in (
+                (matrix.data[: matrix.nnz], NUMPY.working_dtype(matrix.dtype)),
+                (matrix.indices[: matrix.nnz], index),
+                (matrix.indptr, index),
+            )
+        )
         super().__init__(matrix.shape, values, indices.nbytes, NUMPY)
-        self._matrix = _assemble(type(matrix), matrix.shape, values, indices, matrix.indptr)
+        self._matrix = _assemble(type(matrix), matrix.shape, values, indices, indptr)
+        #: The axis along which it is stored, and the CSR matrix that it or its transpose is.
+        self._axis = int(matrix.format == "csc")
+        self._rows = Rows(_as_rows(self._matrix), pattern)
         entries = max(matrix.nnz, whole_entries)
-        by_kernel = kernel_cost(entries, self.dtype, lambda: _row_lengths(self._matrix))
+        by_kernel = kernel_cost(entries, self.dtype, self._row_lengths)
         self.costs = self.costs._replace(gram_kernel=by_kernel)
 
-    @functools.cached_property
-    def _in_double(self) -> tuple[bool, bool]:
-        """Whether products with the matrix, and with its transpose, need double precision."""
-        return _has_long_sums(self._matrix), _has_long_sums(self._matrix.T)
+    def _row_lengths(self) -> Array:
+        return self._rows.pattern.column_lengths if self._axis else self._rows.pattern.row_lengths
 
     def times(self, X: Array) -> Array:
         self.meter(1)
-        return _product(self._matrix, X, self._in_double[0])
+        return (self._rows.transposed_times if self._axis else self._rows.times)(X)
 
     def adjoint_times(self, Y: Array) -> Array:
         self.meter(1)
-        return NUMPY.conj(_product(self._matrix.T, NUMPY.conj(Y), self._in_double[1]))
+        product = self._rows.times if self._axis else self._rows.transposed_times
+        return NUMPY.conj(product(NUMPY.conj(Y)))
+
+    def gram_times(self, X: Array, axis: int = 0) -> Array:
+        if axis != self._axis:
+            return super().gram_times(X, axis)
+        self.meter(1)
+        gram_times = self._rows.gram_times
+        return gram_times(NUMPY.conj(X)) if axis else NUMPY.conj(gram_times(X))
 
     def written_out(self) -> Array:
         return self._matrix.toarray()
 
     def part(self, span: slice, axis: int) -> Sparse:
         matrix = self._matrix
-        if axis == (matrix.format == "csc"):
+        if axis == self._axis:
             return SciPySparse(_view(matrix, span))
         return SciPySparse(matrix[:, span] if axis else matrix[span, :])
 
@@ -81,7 +92,8 @@ class SciPySparse(Sparse):
 
     def with_values(self, values: Array) -> Sparse:
         old = self._matrix
-        new = SciPySparse(_assemble(type(old), old.shape, values, old.indices, old.indptr))
+        matrix = _assemble(type(old), old.shape, values, old.indices, old.indptr)
+        new = SciPySparse(matrix, pattern=self._rows.pattern)
         new.meter = self.meter
         return new
 
@@ -95,7 +107,7 @@ class SciPySparse(Sparse):
     def entries(self, weights: Array | None = None) -> Iterator[tuple[Array, Array, Array | None]]:
         matrix = self._canonical
         size = max(_ENTRIES_PER_PIECE, self.shape[1])
-        for span, piece in _split(matrix, _even_cuts(matrix, matrix.nnz // size)):
+        for span, piece in _split(matrix, matrix.nnz // size):
             lengths = np.diff(piece.indptr)
             if matrix.format == "csr":
                 factors = None if weights is None else np.repeat(weights[span], lengths)
@@ -131,7 +143,7 @@ def _(A: SciPySparse, dtype: DType) -> Scatter:
     heavy = np.flatnonzero(np.abs(mean) > MAX_OFFSET * moments.spread_about(mean))
     if heavy.size:
         block = A.select(heavy, 1).toarray() - mean[heavy]
-        products = _product(A._matrix.T, block, True) - np.outer(mean, block.sum(axis=0))
+        products = A._matrix.T @ block - np.outer(mean, block.sum(axis=0))
         products[heavy] = block.T @ block
         G[:, heavy], G[heavy, :] = products, products.T
     return Scatter(moments, Gram(G, G.dtype))
@@ -158,15 +170,19 @@ def _assemble(kind: Any, shape: tuple[int, int], data: Array, indices: Array, in
     return matrix
 
 
-def _even_cuts(matrix: Any, count: int) -> Array:
-    """Return where to cut a CSR matrix's rows, or a CSC matrix's columns, for even loads."""
-    return np.searchsorted(matrix.indptr, np.linspace(0, matrix.nnz, max(count, 1) + 1)[1:-1])
+def _as_rows(matrix: Any) -> Any:
+    """Return a CSR matrix as it is, and the transpose of a CSC one."""
+    if matrix.format == "csr":
+        return matrix
+    import scipy.sparse
+
+    buffers = matrix.data, matrix.indices, matrix.indptr
+    return _assemble(scipy.sparse.csr_array, matrix.shape[::-1], *buffers)
 
 
-def _split(matrix: Any, cuts: Iterable[int]) -> Iterator[tuple[slice, Any]]:
-    """Yield views of a CSR matrix's rows, or a CSC matrix's columns."""
-    for start, stop in itertools.pairwise(np.unique([0, *cuts, len(matrix.indptr) - 1]).tolist()):
-        yield slice(start, stop), _view(matrix, slice(start, stop))
+def _split(matrix: Any, count: int) -> Iterator[tuple[slice, Any]]:
+    """Yield so many views of a CSR matrix's rows, or a CSC matrix's columns."""
+    return ((span, _view(matrix, span)) for span in even_spans(_as_rows(matrix), count))
 
 
 def _view(matrix: Any, span: slice) -> Any:
@@ -175,10 +191,6 @@ def _view(matrix: Any, span: slice) -> Any:
     stored = slice(pointers[0], pointers[-1])
     buffers = matrix.data[stored], matrix.indices[stored], pointers - pointers[0]
     return _assemble(type(matrix), shape, *buffers)
-
-
-def _row_lengths(matrix: Any) -> Array:
-    return np.diff(matrix.indptr) if matrix.format == "csr" else np.bincount(matrix.indices)
 
 
 def _without_duplicates(matrix: Any) -> Any:
@@ -195,44 +207,5 @@ def _canonical_rows(matrix: Any) -> Iterator[Any]:
         for span in spans(matrix.shape[0], -(-matrix.shape[0] // _CONVERTED_IN)):
             yield from _canonical_rows(matrix[span, :].tocsr())
         return
-    for _, piece in _split(matrix, _even_cuts(matrix, matrix.nnz // _ENTRIES_IN_CACHE)):
+    for _, piece in _split(matrix, matrix.nnz // _ENTRIES_IN_CACHE):
         yield _without_duplicates(piece)
-
-
-def _cuts_its_sums(matrix: Any) -> bool:
-    """Tell whether a product is added up from pieces of few columns, which must be cheap."""
-    m, n = matrix.shape
-    single = matrix.dtype == NUMPY.single(matrix.dtype)
-    pieces = -(-n // LONGEST_SUM)
-    return single and matrix.format == "csc" and pieces > 1 and _PAYING * pieces * m <= matrix.nnz
-
-
-def _has_long_sums(matrix: Any) -> bool:
-    single = matrix.dtype == NUMPY.single(matrix.dtype)
-    if not single or min(matrix.shape[1], matrix.nnz) <= LONGEST_SUM or _cuts_its_sums(matrix):
-        return False
-    return bool(_row_lengths(matrix).max() > LONGEST_SUM)
-
-
-def _product(matrix: Any, X: Array, in_double: bool) -> Array:
-    dtype = X.dtype
-    X = np.ascontiguousarray(X, NUMPY.double(dtype) if in_double else dtype)
-    threads = matrix.nnz * X.shape[1] // _WORK_PER_THREAD
-    if matrix.format == "csc":
-        threads = min(threads, matrix.nnz // (_PAYING * matrix.shape[0]))
-    threads = min(threads, thread_limit()) if threads > 1 else 1
-    if threads == 1 and not _cuts_its_sums(matrix):
-        return NUMPY.cast(matrix @ X, dtype)
-    pieces = list(_split(matrix, _even_cuts(matrix, threads)))
-    if matrix.format == "csr":
-        return np.concat(in_parallel(lambda piece: piece[1] @ X, pieces), dtype=dtype)
-    step = LONGEST_SUM if _cuts_its_sums(matrix) else matrix.shape[1]
-
-    def added_up(item: tuple[slice, Any]) -> Array:
-        span, piece = item
-        total = np.zeros((matrix.shape[0], X.shape[1]), NUMPY.double(dtype))
-        for columns, part in _split(piece, range(0, piece.shape[1], step)):
-            total += part @ X[span][columns]
-        return total
-
-    return NUMPY.cast(sum(in_parallel(added_up, pieces)), dtype)

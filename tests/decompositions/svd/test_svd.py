@@ -11,7 +11,7 @@ from rla._engine import search
 from rla._engine.routes import Route
 from rla._engine.sketches import Random
 from rla._operators.dense import Dense
-from rla._operators.sparse import scipy as sparse_scipy
+from rla._operators.sparse import products
 from rla._support.threads import thread_limit
 from tests.matrices import assert_orthonormal, optimal_error, relative, with_spectrum
 
@@ -179,7 +179,8 @@ def test_sparse_products_split_over_threads_within_the_limit(form, monkeypatch):
     with threadpoolctl.threadpool_limits(1):
         assert thread_limit() == 1
         alone = rla.rsvd(A, 20, method="subspace", rng=0).S
-    monkeypatch.setattr(sparse_scipy, "thread_limit", lambda: 3)
+    monkeypatch.setattr(products, "thread_limit", lambda: 3)
+    monkeypatch.setattr(products, "_WORK_PER_THREAD", 2**20)
     np.testing.assert_allclose(rla.rsvd(A, 20, method="subspace", rng=0).S, alone, rtol=1e-12)
 
 

@@ -1,0 +1,59 @@
+"""Sparse products, by every loop and any number of threads, against dense ones."""
+
+import importlib.util
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+from rla._operators.sparse import products, row_kernels
+from rla._operators.sparse.scipy import SciPySparse
+from tests.matrices import gaussian, relative
+
+
+@pytest.fixture(params=["compiled", "scipy", "scipy's public product"])
+def loops(request, monkeypatch):
+    limit = 0 if request.param == "compiled" else np.inf
+    monkeypatch.setattr(row_kernels, "_COMPILING", limit)
+    monkeypatch.setattr(row_kernels, "_LOADING", limit)
+    if "public" in request.param:
+        monkeypatch.delattr(scipy.sparse, "_sparsetools")
+
+
+def uneven(dtype, index="int32"):
+    """Return a matrix with empty rows and columns, and full ones that are long sums."""
+    rng = np.random.default_rng(0)
+    A = gaussian((2300, 2100), rng, dtype) * (rng.random((2300, 2100)) < 0.01)
+    A[7], A[:, 3] = 0.1, 0.3
+    A[[0, 500, -1]], A[:, [0, -1]] = 0, 0
+    S = scipy.sparse.csr_array(A.astype(dtype))
+    S.indices, S.indptr = S.indices.astype(index), S.indptr.astype(index)
+    return S
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("turned", [False, True])
+@pytest.mark.parametrize(
+    ("dtype", "index"), [("float32", "int32"), ("float64", "int64"), ("complex64", "int32")]
+)
+def test_every_product_is_the_dense_one(loops, threads, turned, dtype, index, monkeypatch):
+    monkeypatch.setattr(products, "thread_limit", lambda: threads)
+    monkeypatch.setattr(products, "_WORK_PER_THREAD", 1)
+    S = uneven(dtype, index).T if turned else uneven(dtype, index)
+    A, D, rng = SciPySparse(S), S.toarray() + np.zeros(1), np.random.default_rng(1)
+    for width in (1, 5, 16):
+        X, Y = (gaussian((side, width), rng, dtype).astype(dtype) for side in S.shape[::-1])
+        H = D.conj().T
+        found = A @ X, A.H @ np.asfortranarray(Y), A.gram_times(X), A.gram_times(Y, 1)
+        for ours, exact in zip(found, (D @ X, H @ Y, H @ (D @ X), D @ (H @ Y)), strict=True):
+            assert ours.dtype == dtype
+            assert relative(ours, exact) < 50 * np.finfo(dtype).eps
+
+
+@pytest.mark.skipif(not importlib.util.find_spec("numba"), reason="It is optional.")
+@pytest.mark.parametrize("loop", ["gather", "scatter"])
+def test_a_loop_is_compiled_only_once_that_would_repay(loop, monkeypatch):
+    monkeypatch.setattr(row_kernels, "_entries_by_scipy", type(row_kernels._entries_by_scipy)())
+    A = uneven("float32")
+    used = [row_kernels.kernel_for(loop, A, 8).func for _ in range(400)]
+    assert (used[0], used[-1]) == (row_kernels._by_scipy, row_kernels._call)

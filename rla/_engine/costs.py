@@ -43,10 +43,10 @@ _FOLD_SAVES = 0.6
 # Narrow blocks converge in the fewest columns, and two are the fewest that show a repeated value.
 # On a Gram matrix, this many still multiply at a fair speed.
 _NARROWEST_BLOCK, _ON_GRAM = 2, 16
-# Where orthogonalising costs so many products, as on a graph, blocks are half as wide, and again.
-_HALVED_FROM = (0.5, 3)
+# Orthogonalising a narrow block waits for memory, and takes this many times its operations.
+_THIN = 2
 # A polynomial's products may cost this many times the orthogonalisation of a step.
-_PRODUCTS_PER_STEP = 2
+_PRODUCTS_PER_STEP = 4
 # A look at the residuals should take no more than this share of the steps before it, and
 # those should not widen the space by more than this share.
 _LOOK_SHARE = 1 / 2
@@ -102,14 +102,22 @@ def widened(A: Operator, width: int) -> int:
     return min(rounded_up(width + _LEAST_WIDENING), *A.shape)
 
 
-def narrow_block(A: Operator, width: int, has_gram: bool) -> int:
-    """Return the block with which to converge: wider, the more a pass costs in itself."""
-    reading = _ON_GRAM if has_gram else A.costs.reading
-    burden = _orthogonalizing(A.shape[1], width, _ON_GRAM) / A.costs.product(_ON_GRAM)
-    reading /= 2 ** sum(burden > limit for limit in _HALVED_FROM)
+def narrow_block(A: Operator, k: int, width: int, products: int) -> int:
+    """Return the block with which to converge, if a step makes so many `products` with A."""
+    reading = A.costs.reading if products else _ON_GRAM
     least = A.backend.hardware.least_step * width * (reading > 0)
-    wanted = max(least, min(reading, 2 * width), min(width / 8, 2 * reading))
-    block = rounded_up(wanted) if wanted > _COLUMNS_AT_ONCE / 2 else math.ceil(wanted)
+    block = rounded_up(max(least, min(reading, 2 * width), min(width / 8, 2 * reading)))
+
+    def cost(block: int) -> float:
+        blocks = blocks_to_converge(k, block, False)
+        rest = _THIN * _orthogonalizing(A.shape[1], blocks * block / 2, block) + _CALL
+        return blocks * (products * A.costs.product(block) + rest) + 3 * _eigh(blocks * block)
+
+    # Where products are cheap, as on a graph, the work on a wide space outweighs more steps.
+    while (
+        products and block >= 2 * max(least, A.costs.narrowest) and cost(block // 2) < cost(block)
+    ):
+        block = 2 ** int(math.log2(block - 1))
     return min(max(block, _NARROWEST_BLOCK), *A.shape)
 
 
@@ -148,7 +156,7 @@ def columns_to_estimate(k: int, block: int) -> int:
 def useful_degree(space: GrowingSpace) -> int:
     """Return the degree at which a polynomial's products take over from the rest of a step."""
     A, block = space.A, space.block
-    rest = _orthogonalizing(A.shape[1], space.width, block) + _CALL
+    rest = _THIN * _orthogonalizing(A.shape[1], space.width, block) + _CALL
     return int(_PRODUCTS_PER_STEP * rest / A.costs.product(block)) if A.costs.reading else 1
 
 

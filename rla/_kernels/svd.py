@@ -63,7 +63,8 @@ def thin_svd(Y: Array, k: int | None = None) -> Triplets:
 def svd_of_nearly_orthogonal(Y: Array) -> Triplets:
     """Return the triplets of a tall block whose columns are likely to be nearly orthogonal.
 
-    If they are, its Gram matrix loses nothing, and the host can do the work on that.
+    If they are, its Gram matrix loses nothing, and the host can do the work on that. The block
+    may be overwritten.
     """
     if is_small(Y):
         return lapack_svd(Y)
@@ -82,7 +83,9 @@ def svd_of_nearly_orthogonal(Y: Array) -> Triplets:
         return thin_svd(Y)
     parts = small.from_host(np.concat([T, W, S[..., None, :]], axis=-2), Y.dtype)  # One transfer.
     return Triplets(
-        combine(Y, parts[..., :k, :]), small.xp.abs(parts[..., -1, :]), parts[..., k:-1, :]
+        backend_of(Y).turned(Y, parts[..., :k, :]),
+        small.xp.abs(parts[..., -1, :]),
+        parts[..., k:-1, :],
     )
 
 

@@ -17,7 +17,9 @@ VERY_TALL = 4
 _DENSE_ENTRY, _SPARSE_ENTRY = 2, 14
 # A pass over memory costs as much as multiplying by this many more columns.
 _READING = 16
-# The same for a pass over a file.
+# A sparse product multiplies this many columns at once.
+_SPARSE_NARROWEST = 4
+# A pass over a file costs as much as so many columns.
 _DENSE_FILE, _SPARSE_FILE = 384, 48
 # From this many columns' worth of reading, the count of passes is all that matters.
 _SLOW_READING = 32
@@ -42,6 +44,8 @@ class Costs(NamedTuple):
     stored_bytes: float
     #: The work for which another thread should take a share of the tiles.
     per_thread: float = math.inf
+    #: Fewer columns than this multiply no faster.
+    narrowest: int = _READING
     #: Of AᴴA by a kernel that skips the zeros.
     gram_kernel: float = math.inf
     #: Of adding the rows into fewer.
@@ -68,7 +72,8 @@ class Costs(NamedTuple):
     def of_sparse(cls, shape: Sequence[int], entries: int, stored_bytes: float) -> Self:
         m, n = map(int, shape)
         column, writing_out = _SPARSE_ENTRY * max(entries, 1), _WRITING_OUT * m * n
-        return cls((m, n), 1, column, _READING, writing_out, stored_bytes, _SPARSE_PER_THREAD)
+        costs = cls((m, n), 1, column, _READING, writing_out, stored_bytes, _SPARSE_PER_THREAD)
+        return costs._replace(narrowest=_SPARSE_NARROWEST)
 
     def in_a_file(self, along: int) -> Self:
         reading = _SPARSE_FILE if self.writing_out else _DENSE_FILE

@@ -14,7 +14,7 @@ from rla._operators.reductions.entries import lines, to_dense
 from rla._operators.reductions.fold import folded
 from rla._operators.reductions.moments import Moments, moments_of
 from rla._operators.reductions.scale import divided, largest_entry, magnitude
-from rla._operators.sums import multiplies_in_shares
+from rla._operators.sums import multiplies_in_shares, threads_for
 from rla._operators.tiled import Tiled
 from rla._operators.tiles import EVERYTHING, LARGE_TILE, SMALL_TILE, WHOLE, Share, Tile, spans
 from rla._support.common import Array, DType
@@ -89,7 +89,7 @@ class Dense(Tiled):
         return new
 
 
-multiplies_in_shares.register(Dense, lambda A: not A.is_ready)
+multiplies_in_shares.register(Dense, lambda A, width: not A.is_ready and threads_for(A, width) > 1)
 
 
 @lines.register

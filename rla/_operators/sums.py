@@ -62,17 +62,16 @@ def _plus(total: Array | None, term: Array | None) -> Array:
 
 
 @functools.singledispatch
-def multiplies_in_shares(A: Operator) -> bool:
-    """Tell whether a product is shared among threads of ours, and not left to BLAS's."""
+def multiplies_in_shares(A: Operator, width: int) -> bool:
+    """Tell whether a product with so many columns has no use for BLAS's threads."""
     return False
 
 
 @multiplies_in_shares.register
-def _(A: Derived) -> bool:
-    return multiplies_in_shares(A.base)
+def _(A: Derived, width: int) -> bool:
+    return multiplies_in_shares(A.base, width)
 
 
-def sharing_cores(A: Operator, width: int) -> contextlib.AbstractContextManager[None]:
+def sharing_cores(A: Operator, width: int) -> contextlib.AbstractContextManager[object]:
     """Return the context for a run of products with blocks of this width."""
-    is_shared = multiplies_in_shares(A) and threads_for(A, width) > 1
-    return cores_taken() if is_shared else contextlib.nullcontext()
+    return cores_taken() if multiplies_in_shares(A, width) else contextlib.nullcontext()

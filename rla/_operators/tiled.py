@@ -61,4 +61,4 @@ class Tiled(Operator):
         return stack[0] if len(stack) == 1 else self.backend.xp.concat(stack, axis=-2)
 
 
-multiplies_in_shares.register(Tiled, lambda A: True)
+multiplies_in_shares.register(Tiled, lambda A, width: threads_for(A, width) > 1)

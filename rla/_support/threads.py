@@ -28,6 +28,8 @@ _LIMIT_VARIABLES = ("VECLIB_MAXIMUM_THREADS", "OMP_NUM_THREADS")
 class _Allowance(threading.local):
     #: The cores that this thread may use while BLAS is held, and 0 at other times.
     cores = 0
+    #: The workers that last for this thread's run of parallel work, if it is in one.
+    pool: ThreadPoolExecutor | None = None
 
 
 _allowance = _Allowance()
@@ -60,7 +62,7 @@ def thread_limit() -> int:
 def in_parallel(work: Callable[[T], R], parts: Sequence[T]) -> list[R]:
     """Return what `work` makes of each part, with a thread and a core for each.
 
-    The threads last for this call only, so a fork never inherits a dead pool.
+    The threads last no longer than `cores_taken`, so a fork never inherits a dead pool.
     """
     if len(parts) == 1:
         return [work(parts[0])]
@@ -70,7 +72,7 @@ def in_parallel(work: Callable[[T], R], parts: Sequence[T]) -> list[R]:
         with _limited_to(1), np.errstate(**on_errors):
             return work(part)
 
-    with shared_pool_held(), ThreadPoolExecutor(len(parts) - 1) as pool:
+    with cores_taken() as pool:
         others = [pool.submit(on_one_core, part) for part in parts[1:]]
         return [on_one_core(parts[0]), *(other.result() for other in others)]
 
@@ -90,11 +92,23 @@ def pool_sharing_cores(workers: int, busy: int) -> Iterator[ThreadPoolExecutor]:
 
 
 @contextlib.contextmanager
-def cores_taken() -> Iterator[None]:
+def cores_taken() -> Iterator[ThreadPoolExecutor]:
     """Hold BLAS to one thread over a run of calls to `in_parallel`, and the work between them."""
+    if _allowance.pool:
+        yield _allowance.pool
+        return
     cores = thread_limit()
-    with shared_pool_held(), _limited_to(cores, in_blas=1):
-        yield
+    with shared_pool_held(), _limited_to(cores, 1), ThreadPoolExecutor(max(cores - 1, 1)) as pool:
+        _allowance.pool = pool
+        try:
+            yield pool
+        finally:
+            _allowance.pool = None
+
+
+def cores_in_hand() -> int:
+    """Return the cores that this thread has taken and BLAS cannot use, or 0."""
+    return _allowance.cores if _allowance.pool else 0
 
 
 @contextlib.contextmanager

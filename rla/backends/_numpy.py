@@ -11,6 +11,7 @@ import numpy as np
 
 from rla._support.common import Array, DType
 from rla._support.threads import in_parallel, thread_limit
+from rla.backends import _tall
 from rla.backends._portable import Backend
 from rla.backends._products import LONGEST_SUM
 
@@ -74,21 +75,42 @@ class NumPyBackend(Backend):
         return bool(x.flags.aligned) and has_blas_strides(x.shape, x.strides, x.itemsize)
 
     def matmul(self, A: Array, X: Array) -> Array:
+        if X.ndim == 2 and _tall.is_suited(A):
+            return _tall.product(A, X)
+        if X.ndim == 2 and _tall.is_suited(A.mT):
+            return _tall.cross(A.mT, X)
         by_columns = A.strides[-1] > A.strides[-2]
         if X.shape[-1] <= _THIN and A.shape[-1] > _SHORT and (by_columns or A.itemsize > 4):
             return (X.mT @ A.mT).mT
         return A @ X
 
     def less_product(self, Y: Array, basis: Array, C: Array) -> Array:
+        if C.shape[-2] == 1:  # NumPy leaves an outer product to a slow loop of its own.
+            basis, C = np.concat([basis, basis], -1), np.concat([C, np.zeros_like(C)], -2)
+        if _tall.is_suited(Y):
+            return _tall.product(basis, C, taken_from=Y)
         # In Y's order, since NumPy is slow to subtract across orders.
         part = basis @ C if Y.strides[-2] >= Y.strides[-1] else (C.mT @ basis.mT).mT
         return np.subtract(Y, part, out=part)
+
+    def turned(self, Y: Array, T: Array) -> Array:
+        if not _can_be_reused(Y):
+            return self.matmul(Y, T)
+        step = max(_RUN, 4 * Y.shape[-1])
+        for top in range(0, Y.shape[-2], step):
+            Y[..., top : top + step, :] = Y[..., top : top + step, :] @ T
+        return Y
+
+    def scaled(self, Y: Array, factors: Array) -> Array:
+        return np.multiply(Y, factors, out=Y) if _can_be_reused(Y) else Y * factors
 
     def product_into(self, target: Array, left: Array, right: Array) -> Array:
         return np.matmul(left, right, out=target)
 
     def gram(self, Y: Array, dtype: DType) -> Array:
         whole = super().gram
+        if Y.dtype == dtype and _tall.is_suited(Y):
+            return _tall.cross(self.conj(Y), Y)
         if Y.dtype == dtype or Y.shape[-2] <= _RUN:
             return whole(Y, dtype)
         # A converted copy of a tall block would be its largest temporary.
@@ -175,6 +197,11 @@ class NumPyBackend(Backend):
         import scipy.linalg
 
         return scipy.linalg.lu(Y, permute_l=True, check_finite=False)[0]
+
+
+def _can_be_reused(Y: Array) -> bool:
+    """Fresh memory takes longer to get than a thin product takes to fill it."""
+    return isinstance(Y, np.ndarray) and Y.flags.c_contiguous and Y.flags.writeable
 
 
 @functools.cache

@@ -20,6 +20,14 @@ class Products(Transfers):
         """Return ``Y − basis @ C``."""
         return Y - self.matmul(basis, C)
 
+    def turned(self, Y: Array, T: Array) -> Array:
+        """Return ``Y @ T`` for a square T, in the memory of Y if the library allows."""
+        return self.matmul(Y, T)
+
+    def scaled(self, Y: Array, factors: Array) -> Array:
+        """Return ``Y * factors`` likewise."""
+        return Y * factors
+
     def product_into(self, target: Array, left: Array, right: Array) -> Array:
         """Return ``left @ right``, in the memory of `target` if the library allows."""
         return left @ right

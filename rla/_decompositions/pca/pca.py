@@ -21,6 +21,7 @@ from rla._kernels.svd import Triplets
 from rla._operators.reductions.moments import Moments
 from rla._support import checks
 from rla._support.common import Array
+from rla.backends import backend_of
 
 
 def rpca(
@@ -150,8 +151,10 @@ def _fit(
         scores = None
     elif tracked:
         scores = M.backend.cast(columns.apply(given.tracked), M.dtype) @ rotation
+    elif weights is not None:
+        scores = columns.applied_to(M) @ rotation
     else:
-        scores = U * (S * phases) if weights is None else columns.applied_to(M) @ rotation
+        scores = backend_of(U).scaled(U, S * phases)
     pca = summarize(
         S, rotation, scores, columns, n_rows, whiten, given.column_names, given.stored_eps
     )

@@ -10,7 +10,7 @@ from rla._kernels.basics import adjoint, canonical_signs
 from rla._kernels.svd import Triplets
 from rla._support import checks
 from rla._support.common import Array, public
-from rla.backends import scope_of
+from rla.backends import backend_of, scope_of
 
 Method = Literal["auto", "subspace", "krylov", "lu", "power"]
 Distribution = Literal["normal", "unif", "rademacher", "sparse", "srft"]
@@ -205,9 +205,9 @@ def rqb(
 
 
 def signed_result(found: Triplets) -> SVDResult:
-    """Return triplets as a result, with the largest entry in each row of Vh positive."""
+    """Return triplets as a result, with each row's largest entry in Vh positive. U is used up."""
     V, phases = canonical_signs(found.V)
-    return SVDResult(found.U * phases, found.S, adjoint(V))
+    return SVDResult(backend_of(found.U).scaled(found.U, phases), found.S, adjoint(V))
 
 
 def _first_columns(X: Array, count: int | None) -> Array:

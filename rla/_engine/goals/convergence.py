@@ -41,7 +41,8 @@ class Convergence(Goal):
         super().__init__(A, k, settings)
         self.finish = finish
         self.coarsest = self._asked = max(settings.residual, A.backend.eps(A.dtype))
-        narrow = costs.narrow_block(A, self._sketch, settings.gram is not None)
+        products = 1 if settings.eigenproblem else 2 if settings.gram is None else 0
+        narrow = costs.narrow_block(A, k, self._sketch, products)
         self.block = narrow if settings.keeps_blocks else self._sketch
         self.blocks = costs.blocks_to_converge(k, self.block, settings.residual < CLUSTER_RESIDUAL)
 

@@ -7,6 +7,7 @@ from rla._kernels.basics import diagonal, in_double, squarable
 from rla._kernels.svd import Triplets, gram_eigenpairs
 from rla._operators.base import Operator
 from rla._support.common import Array, DType
+from rla.backends import backend_of
 
 # Each entry of a Gram matrix is off by up to this many roundings of its two columns' lengths.
 _ROUNDINGS = 2
@@ -76,4 +77,4 @@ class GramEigenbasis(Space):
             return super().triplets(count)
         Y, V = self.factors(count)
         S = backend.cast(self._S[..., :count], backend.real(self._dtype))
-        return Triplets(Y / S[..., None, :], S, V)
+        return Triplets(backend_of(Y).scaled(Y, 1 / S[..., None, :]), S, V)

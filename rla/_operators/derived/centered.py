@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rla._kernels.basics import adjoint, is_ordinary
+from rla._kernels.basics import adjoint, cross, is_ordinary, side_by_side
 from rla._operators.base import Derived, Operator
 from rla._operators.dense import Dense
 from rla._operators.derived.rescaled import Rescaled
@@ -70,13 +70,20 @@ class Centered(Derived):
                 "Subtract the means from the data first.",
             )
             block = columns_of(base, heavy) - backend.take(center, heavy, 1)
-            self._block = backend.cast(block / backend.take(scale, heavy, 1), self.dtype)
-            self._units = backend.arange(0, self.shape[1])[:, None] == heavy
-            weights = backend.xp.where(backend.xp.any(self._units, axis=1), 0.0, weights)
+            block = backend.cast(block / backend.take(scale, heavy, 1), self.dtype)
+            units = backend.arange(0, self.shape[1])[:, None] == heavy
+            weights = backend.xp.where(backend.xp.any(units, axis=1), 0.0, weights)
         self._offsets = backend.cast(center * weights, self.dtype)
+        # The matrix is ``base * weights − left @ rightᴴ``.
+        self._left, self._right = (
+            backend.ones((self.shape[0], 1), self.dtype),
+            adjoint(self._offsets),
+        )
+        if heavy is not None:
+            self._left = side_by_side(self._left, -block)
+            self._right = side_by_side(self._right, backend.cast(units, self.dtype))
         weights = backend.cast(weights.mT, backend.real(self.dtype))
         self._weights = None if backend.surely(weights == 1) else weights
-        self._ones = backend.ones((1, self.shape[0]), self.dtype)
 
     def around(self, base: Operator) -> Operator:
         return Centered(base, self.center, self.scale, self.size, self.heavy)
@@ -85,18 +92,14 @@ class Centered(Derived):
         Y = self.base @ (X if self._weights is None else X * self._weights)
         Y -= self._offsets @ X
         if self.heavy is not None:
-            Y += self._block @ self.backend.take(X, self.heavy, 0)
+            Y -= self._left[:, 1:] @ self.backend.take(X, self.heavy, 0)
         return Y
 
     def adjoint_times(self, Y: Array) -> Array:
-        backend = self.backend
         Z = self.base.H @ Y
         if self._weights is not None:
             Z *= self._weights
-        Z -= adjoint(self._offsets) * (self._ones @ Y)
-        if self.heavy is not None:
-            Z += backend.cast(self._units, self.dtype) @ backend.cross(self._block, Y)
-        return Z
+        return self.backend.less_product(Z, self._right, cross(self._left, Y))
 
     def tiles(
         self, axis: int | None = None, size: int = LARGE_TILE, share: Share = WHOLE

@@ -9,6 +9,7 @@ import numpy as np
 
 from rla._operators.sparse.base import LONGEST_SUM
 from rla._operators.sparse.row_kernels import Kernel, kernel_for
+from rla._operators.sparse.row_loops import Loop
 from rla._operators.tiles import spans
 from rla._support.common import Array
 from rla._support.threads import in_parallel, thread_limit
@@ -87,18 +88,18 @@ class Rows:
     def transposed_times(self, Y: Array) -> Array:
         """Return ``Aᵀ @ Y``."""
         Y = np.ascontiguousarray(Y, self.matrix.dtype)
-        return self._scattered(Y.__getitem__, Y, len(Y))
+        return self._scattered("scatter", Y.__getitem__, Y, len(Y))
 
     def gram_times(self, X: Array) -> Array:
-        """Return ``Aᵀ conj(A @ X)``, whose conjugate is ``AᴴA @ X``, in one pass."""
-        X, gather = self._packed(X), kernel_for("gather", self.matrix, X.shape[1])
+        """Return ``AᴴA @ X``, in one pass if A is real and has no long row."""
+        if NUMPY.is_complex(X.dtype) or self._short_rows:
+            return NUMPY.conj(self.transposed_times(NUMPY.conj(self.times(X))))
+        X = self._packed(X)
+        return self._scattered("both", lambda _: X, X, max(_BETWEEN // X[0].nbytes, LONGEST_SUM))
 
-        def image(rows: slice) -> Array:
-            Y = np.zeros((rows.stop - rows.start, X.shape[1]), X.dtype)
-            self._gather(gather, rows, X, Y)
-            return NUMPY.conj(Y)
-
-        return self._scattered(image, X, max(_BETWEEN // X[0].nbytes, LONGEST_SUM))
+    @property
+    def _short_rows(self) -> _ShortRows | None:
+        return self.pattern.short_rows if self._is_single else None
 
     def _packed(self, X: Array) -> Array:
         """Return a block whose rows can be fetched at random with the fewest cache lines."""
@@ -117,7 +118,7 @@ class Rows:
         return even_spans(self.matrix, min(most, thread_limit()) if most > 1 else 1)
 
     def _gather(self, kernel: Kernel, rows: slice, X: Array, Y: Array) -> None:
-        A, short = self.matrix, self.pattern.short_rows if self._is_single else None
+        A, short = self.matrix, self._short_rows
         extra = slice(*np.searchsorted(short.owners, (rows.start, rows.stop)) if short else (0, 0))
         if short is None or extra.start == extra.stop:
             kernel(A.indptr[rows.start : rows.stop + 1], A.indices, A.data, X, Y)
@@ -128,10 +129,12 @@ class Rows:
         pieces.take(short.firsts[rows] - first, axis=0, out=Y, mode="clip")
         np.add.at(Y, short.owners[extra] - rows.start, pieces[short.later[extra] - first])
 
-    def _scattered(self, source: Callable[[slice], Array], like: Array, step: int) -> Array:
-        """Return ``Aᵀ @ Y``, of which `source` gives up to `step` rows at a time."""
+    def _scattered(
+        self, loop: Loop, source: Callable[[slice], Array], like: Array, step: int
+    ) -> Array:
+        """Return what a loop adds up, on what `source` gives for up to `step` rows at a time."""
         A, width = self.matrix, like.shape[1]
-        scatter = kernel_for("scatter", A, width)
+        scatter = kernel_for(loop, A, width)
         long = self.pattern.long_columns if self._is_single else ()
 
         def added_up(share: slice) -> Array:

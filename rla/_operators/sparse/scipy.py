@@ -67,7 +67,7 @@ class SciPySparse(Sparse):
             return super().gram_times(X, axis)
         self.meter(1)
         gram_times = self._rows.gram_times
-        return gram_times(NUMPY.conj(X)) if axis else NUMPY.conj(gram_times(X))
+        return NUMPY.conj(gram_times(NUMPY.conj(X))) if axis else gram_times(X)
 
     def written_out(self) -> Array:
         return self._matrix.toarray()
@@ -124,7 +124,7 @@ class SciPySparse(Sparse):
         return coo.row, coo.col, coo.data
 
 
-multiplies_in_shares.register(SciPySparse, lambda A: True)
+multiplies_in_shares.register(SciPySparse, lambda A, width: True)
 
 
 @gram_of.register

@@ -16,6 +16,11 @@ from benchmarks.packages import UnavailableError
 
 SUITES = {
     "headline": "headline.run",
+    "without-numba": "sparse.without_numba",
+    "first-call": "sparse.first_call",
+    "sparse-forms": "sparse.forms",
+    "sparse-growth": "sparse.growth",
+    "products": "products.run",
     "paper": "paper.run",
     "tensors": "tensors.run",
     "launches": "launches.run",

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -44,34 +45,44 @@ def standardized(
         return Rescaled(A, center, scale, A.dtype, 1.0 if A.costs.passes_count else size)
     # A sparse column can only lie so far from zero if it is nearly full.
     heavy = np.flatnonzero(offsets > MAX_OFFSET * np.maximum(spreads, typical))
-    X = Centered(A, center, scale, size, backend.from_host(heavy) if heavy.size else None)
+    X = Centered(A, center, scale, size, _held_apart(A, center, scale, heavy))
     if not is_ordinary(scales):  # The entries before scaling may not fit in single precision.
         X.precisions = A.precisions[A.precisions.index(A.dtype) :]
     return X
 
 
-class Centered(Derived):
-    """``(A − center) / scale``, with entries of about this `size`, by correcting each product.
+class Heavy(NamedTuple):
+    """Columns whose centre would swamp their spread, standardized in the input's precision."""
 
-    The `heavy` columns, whose centre would swamp their spread, are held apart, centred.
-    """
+    places: Array
+    block: Array
+
+
+def _held_apart(A: Operator, center: Array, scale: Array, places: np.ndarray) -> Heavy | None:
+    if not places.size:
+        return None
+    backend, index = A.backend, A.backend.from_host(places)
+    backend.require_memory(
+        3 * A.shape[0] * places.size,
+        A.dtype,
+        "Centring the columns whose mean dwarfs their spread",
+        "Subtract the means from the data first.",
+    )
+    block = columns_of(A, index) - backend.take(center, index, 1)
+    return Heavy(index, backend.cast(block / backend.take(scale, index, 1), A.dtype))
+
+
+class Centered(Derived):
+    """``(A − center) / scale``, with entries of about this `size`, by correcting each product."""
 
     def __init__(
-        self, base: Operator, center: Array, scale: Array, size: float, heavy: Array = None
+        self, base: Operator, center: Array, scale: Array, size: float, heavy: Heavy | None = None
     ) -> None:
         super().__init__(base, base.costs.of_changed_entries())
         self.center, self.scale, self.size, self.heavy = center, scale, size, heavy
         backend, weights = self.backend, 1 / scale
         if heavy is not None:
-            backend.require_memory(
-                3 * self.shape[0] * heavy.shape[0],
-                self.dtype,
-                "Centring the columns whose mean dwarfs their spread",
-                "Subtract the means from the data first.",
-            )
-            block = columns_of(base, heavy) - backend.take(center, heavy, 1)
-            block = backend.cast(block / backend.take(scale, heavy, 1), self.dtype)
-            units = backend.arange(0, self.shape[1])[:, None] == heavy
+            units = backend.arange(0, self.shape[1])[:, None] == heavy.places
             weights = backend.xp.where(backend.xp.any(units, axis=1), 0.0, weights)
         self._offsets = backend.cast(center * weights, self.dtype)
         # The matrix is ``base * weights − left @ rightᴴ``.
@@ -80,7 +91,7 @@ class Centered(Derived):
             adjoint(self._offsets),
         )
         if heavy is not None:
-            self._left = side_by_side(self._left, -block)
+            self._left = side_by_side(self._left, backend.cast(-heavy.block, self.dtype))
             self._right = side_by_side(self._right, backend.cast(units, self.dtype))
         weights = backend.cast(weights.mT, backend.real(self.dtype))
         self._weights = None if backend.surely(weights == 1) else weights
@@ -92,7 +103,7 @@ class Centered(Derived):
         Y = self.base @ (X if self._weights is None else X * self._weights)
         Y -= self._offsets @ X
         if self.heavy is not None:
-            Y -= self._left[:, 1:] @ self.backend.take(X, self.heavy, 0)
+            Y -= self._left[:, 1:] @ self.backend.take(X, self.heavy.places, 0)
         return Y
 
     def adjoint_times(self, Y: Array) -> Array:
@@ -120,6 +131,7 @@ magnitude.register(Centered, lambda A: np.full((1, 1), A.size))
 
 @divided.register
 def _(A: Centered, unit: np.ndarray) -> Operator:
-    X = Centered(divided(A.base, unit), A.center / unit.item(), A.scale, 1.0, A.heavy)
+    heavy = A.heavy and A.heavy._replace(block=A.heavy.block / unit.item())
+    X = Centered(divided(A.base, unit), A.center / unit.item(), A.scale, 1.0, heavy)
     X.precisions = [dtype for dtype in X.precisions if dtype in A.precisions]
     return X

@@ -213,3 +213,13 @@ def test_a_bad_start_is_refused(init, error, message):
     for function in (rla.rsvd, rla.reigh, rla.rpca):
         with pytest.raises(error, match=message):
             function(np.eye(30), 2, init=init)
+
+
+@pytest.mark.parametrize("which", ["magnitude", "largest"])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("hidden", [1.01, 1.1, 1.3])
+def test_a_value_that_a_stale_start_hides_does_not_drown_the_others(which, dtype, hidden):
+    values = np.append(hidden, np.linspace(1, 0, 20_000)).astype(dtype)
+    A, stale = scipy.sparse.diags_array(values).tocsr(), np.eye(5, len(values), 1)
+    found = rla.reigh(A, 5, q="auto", which=which, init=stale, rng=0)
+    np.testing.assert_allclose(found.eigenvalues, values[:5], rtol=1e-3)

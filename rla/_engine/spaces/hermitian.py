@@ -10,7 +10,7 @@ from rla._engine.settings import Eigenproblem
 from rla._engine.spaces.base import Space
 from rla._engine.spaces.gram import at_least_as_fine
 from rla._engine.spaces.lanczos import Lanczos, compression
-from rla._engine.spaces.polynomial import Polynomial
+from rla._engine.spaces.polynomial import LEAST_RISE, Polynomial
 from rla._kernels.basics import TIED, adjoint, combine, cross, in_double, or_one, require_finite
 from rla._kernels.gram_schmidt import GUARDED
 from rla._kernels.qr import orthonormalize
@@ -20,10 +20,12 @@ from rla._operators.reductions.entries import to_dense
 from rla._support.common import Array
 from rla.backends import NUMPY, backend_of
 
-# A polynomial may raise the first value until the last is this many of its roundings.
-_ROOM = 1e5
-# Starting afresh pays if the degree rises by this factor.
-_WORTH_A_START = 3
+# A polynomial is designed to leave the last value this many roundings of the first. It is given
+# up if it turns out to leave under a tenth of that.
+_ROOM, _SLACK = 1e5, 10
+# Starting afresh pays if the degree rises by this factor. Past the most, a value that has not been
+# seen yet could overflow.
+_WORTH_A_START, _MOST_DEGREE = 3, 99
 
 
 def _check_symmetry(K: Array, problem: Eigenproblem) -> None:
@@ -117,30 +119,43 @@ class HermitianLanczos(Lanczos):
         return HermitianLanczos(self.A, self._M, X, room, self._problem, polynomial, self._seen())
 
     def sharpened(self, k: int) -> Space:
-        """Start afresh on a polynomial of much higher degree, if one pays and rounding allows."""
-        values, best = self.values, self._polynomial
+        """Start afresh on another polynomial, if one pays or this one drowns the last value."""
+        best = Polynomial() if self._is_too_steep else self._steepest(k)
+        if best is self._polynomial:
+            return self
+        # Each column mixes all the leading vectors, so that the new space soon holds them again.
+        leading = self._pairs[1][:, : k + self.block]
+        mixes = np.random.default_rng(0).standard_normal((leading.shape[1], self.block))
+        new = self.anew(self._combined(leading @ mixes), best)
+        new.spent += self.spent
+        return new
+
+    def _steepest(self, k: int) -> Polynomial:
+        """Return the polynomial of highest degree that pays, and that rounding allows."""
+        best = self._polynomial
         if self.A.batch or self.width < costs.columns_to_estimate(k, self.block):
-            return self
-        (least, greatest), last = (float(end[0]) for end in self._seen()), float(values[k - 1])
-        far, most = greatest if self.ends == (-1,) else least, costs.useful_degree(self)
+            return best
+        least, greatest = (float(end[0]) for end in self._seen())
+        last, far = float(self.values[k - 1]), greatest if self.ends == (-1,) else least
         if not abs(last - (0 if len(self.ends) == 2 else far)) > _ROOM * self._eps * self.largest:
-            return self
+            return best
+        most = min(costs.useful_degree(self), _MOST_DEGREE)
         for degree in range(_WORTH_A_START * best.degree, most + 1, 2):
             trial = (
                 Polynomial.damping_within(last, degree)
                 if len(self.ends) == 2
                 else Polynomial.damping(far, last, degree)
             )
-            if trial.at(float(values[0])) * _ROOM * self._eps > trial.at(last):
+            if max(trial.at(least), trial.at(greatest)) * _ROOM * self._eps > LEAST_RISE:
                 break
             best = trial
-        if best is self._polynomial:
-            return self
-        # Each column mixes all the leading vectors, so that the new space soon holds them again.
-        mixes = np.random.default_rng(0).standard_normal((k + self.block, self.block))
-        new = self.anew(self._combined(self._pairs[1][:, : k + self.block] @ mixes), best)
-        new.spent += self.spent
-        return new
+        return best
+
+    @property
+    def _is_too_steep(self) -> bool:
+        """Whether the polynomial has raised a value that was not known when it was designed."""
+        tallest = np.abs(self._heights).max()
+        return self._polynomial.degree > 1 and tallest * _ROOM * self._eps > _SLACK * LEAST_RISE
 
     @property
     def _eps(self) -> float:
@@ -190,7 +205,7 @@ class HermitianLanczos(Lanczos):
 
     @property
     def residuals(self) -> np.ndarray:
-        return self._relative(self._misses)
+        return self._relative(self._misses) + (np.inf if self._is_too_steep else 0)
 
     @property
     def gains(self) -> np.ndarray:

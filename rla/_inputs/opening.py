@@ -103,9 +103,9 @@ def _operator_class(data: Any, name: str) -> Any:
     if compat.is_torch_array(data):
         refuse_exotic(data, name)
         if str(data.layout) != "torch.strided":
-            from rla._operators.sparse.torch import TorchSparse
+            from rla._operators.sparse.torch import TorchSparse, TorchSparseOnHost
 
-            return TorchSparse
+            return backend_of(data).suited(on_host=TorchSparseOnHost, on_device=TorchSparse)
     if is_loaded_type(data, "cupyx.scipy.sparse", "spmatrix", "sparray"):
         from rla._operators.sparse.cupy import CuPySparse
 

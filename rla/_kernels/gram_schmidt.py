@@ -65,8 +65,8 @@ class Guarded(Unwaiting):
     def rough_qr(self, Y: Array) -> tuple[Array, Array]:
         if _widens(Y) and (found := _in_own_precision(Y)) is not None:
             return found
-        if _widens(Y) and backend_of(Y).all_finite((found := super().rough_qr(Y))[1]):
-            return found
+        if _widens(Y) and backend_of(Y).all_finite((widened := super().rough_qr(Y))[1]):
+            return widened
         return qr(Y, loose=True)
 
     def polished(self, Y: Array) -> Array:

@@ -45,7 +45,7 @@ class Costs(NamedTuple):
     #: The work for which another thread should take a share of the tiles.
     per_thread: float = math.inf
     #: Fewer columns than this multiply no faster.
-    narrowest: int = _READING
+    narrowest: float = _READING
     #: Of AᴴA by a kernel that skips the zeros.
     gram_kernel: float = math.inf
     #: Of adding the rows into fewer.
@@ -77,7 +77,7 @@ class Costs(NamedTuple):
 
     def in_a_file(self, along: int) -> Self:
         reading = _SPARSE_FILE if self.writing_out else _DENSE_FILE
-        return self._replace(reading=reading, per_thread=math.inf, along=along)
+        return self._replace(reading=reading, per_thread=math.inf, narrowest=math.inf, along=along)
 
     def transposed(self) -> Self:
         along = None if self.along is None else 1 - self.along

@@ -98,12 +98,12 @@ def cores_taken() -> Iterator[ThreadPoolExecutor]:
         yield _allowance.pool
         return
     cores = thread_limit()
-    with shared_pool_held(), _limited_to(cores, 1), ThreadPoolExecutor(max(cores - 1, 1)) as pool:
-        _allowance.pool = pool
-        try:
-            yield pool
-        finally:
-            _allowance.pool = None
+    with (
+        shared_pool_held(),
+        ThreadPoolExecutor(max(cores - 1, 1)) as pool,
+        _limited_to(cores, pool),
+    ):
+        yield pool
 
 
 def cores_in_hand() -> int:
@@ -112,16 +112,17 @@ def cores_in_hand() -> int:
 
 
 @contextlib.contextmanager
-def _limited_to(cores: int, in_blas: int | None = None) -> Iterator[None]:
-    """Limit this thread to so many cores, and so any BLAS that counts by thread."""
+def _limited_to(cores: int, pool: ThreadPoolExecutor | None = None) -> Iterator[None]:
+    """Give this thread so many cores for its pool, and one to a BLAS that counts by thread."""
     own = [(lib, lib.num_threads) for lib in _blas_libraries() if _counts_by_thread(lib)]
-    before, _allowance.cores = _allowance.cores, cores
+    before = _allowance.cores, _allowance.pool
+    _allowance.cores, _allowance.pool = cores, pool
     try:
         for library, _ in own:
-            library.set_num_threads(in_blas or cores)
+            library.set_num_threads(1)
         yield
     finally:
-        _allowance.cores = before
+        _allowance.cores, _allowance.pool = before
         for library, count in own:
             library.set_num_threads(count)
 

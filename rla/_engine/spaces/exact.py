@@ -76,7 +76,8 @@ def _spectrum(A: Operator, most_wanted: bool) -> tuple[Array, Callable[[int], Tr
     if by_tiles:
         _, S, Vh = backend.svd(triangular_factor(A))
         return S, lambda k: projected(A, adjoint(Vh)[..., :k])
-    found = (thin_svd if m >= VERY_TALL * n * A.costs.held else lapack_svd)(to_dense(A))
+    is_thin = m >= max(VERY_TALL * A.costs.held, 1) * n
+    found = (thin_svd if is_thin else lapack_svd)(to_dense(A))
     return found.S, found.first
 
 

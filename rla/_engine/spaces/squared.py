@@ -86,7 +86,8 @@ class SquaredLanczos(Lanczos):
         )
 
     def _solved(self) -> Space:
-        if self._G is None and self._M.costs.gram() == math.inf:
+        m, n = self.A.shape
+        if self._G is None and (m < n or self._M.costs.gram() == math.inf):
             return FullSVD(self.A)
         return GramEigenbasis(self.A, gram_of(self._M) if self._G is None else self._G, self.dtype)
 

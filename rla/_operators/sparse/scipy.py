@@ -34,7 +34,7 @@ class SciPySparse(Sparse):
             matrix = matrix.tocsr()
         index = np.result_type(matrix.indices, matrix.indptr, np.int32)
         values, indices, indptr = (
-            np.require(buffer, dtype, "CA")
+            np.require(buffer, dtype, ["C", "A"])
             for buffer, dtype in (
                 (matrix.data[: matrix.nnz], NUMPY.working_dtype(matrix.dtype)),
                 (matrix.indices[: matrix.nnz], index),

@@ -2,12 +2,16 @@
 
 import functools
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
+import scipy.sparse
 import torch
 
+from rla._operators.base import Operator
 from rla._operators.sparse.base import LONGEST_SUM, Sparse
+from rla._operators.sparse.scipy import SciPySparse
 from rla._support.common import Array
 from rla.backends import backend_of
 
@@ -55,7 +59,7 @@ class TorchSparse(Sparse):
         return chosen
 
     def with_values(self, values: Array) -> Sparse:
-        new = TorchSparse(
+        new = type(self)(
             torch.sparse_coo_tensor(
                 self._coo.indices(), values, self.shape, is_coalesced=True, check_invariants=False
             )
@@ -83,3 +87,27 @@ def _for_products(coo: torch.Tensor) -> torch.Tensor:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
         return coo.to_sparse_csr()
+
+
+class TorchSparseOnHost(TorchSparse):
+    """One on the CPU, whose products are those of a SciPy matrix in the same memory."""
+
+    @functools.cached_property
+    def _twin(self) -> Operator:
+        rows, columns = self._coo.indices().numpy()
+        starts = np.searchsorted(rows, np.arange(self.shape[0] + 1))
+        values = self.backend.to_host(self.values)
+        return SciPySparse(scipy.sparse.csr_array((values, columns, starts), self.shape))
+
+    def _by_twin(self, product: Callable[..., Array], X: Array, *arguments: int) -> Array:
+        self.meter(1)
+        return torch.from_numpy(product(self.backend.to_host(X), *arguments))
+
+    def times(self, X: Array) -> Array:
+        return self._by_twin(self._twin.times, X)
+
+    def adjoint_times(self, Y: Array) -> Array:
+        return self._by_twin(self._twin.adjoint_times, Y)
+
+    def gram_times(self, X: Array, axis: int = 0) -> Array:
+        return self._by_twin(self._twin.gram_times, X, axis)

@@ -75,17 +75,21 @@ class DaskMatrix(InBlocks):
         self.meter(1)
         return result
 
-    def times(self, X: Array) -> Array:
+    def stacked(self, width: int, task: Callable[..., Any], *shared: Any) -> Array:
+        """Return the Dask array whose rows are what a task makes of each block."""
         import dask.array as da
 
         from rla.backends._dask import persisted
 
         meta = np.empty((0, 0), self.dtype)
-        parts = zip(self.delayed(operator.matmul, X), self.heights, strict=True)
-        Y = da.concatenate([da.from_delayed(part, (h, X.shape[1]), meta=meta) for part, h in parts])
+        parts = zip(self.delayed(task, *shared), self.heights, strict=True)
+        Y = da.concatenate([da.from_delayed(part, (h, width), meta=meta) for part, h in parts])
         Y = persisted(Y)
         self.meter(1)
         return Y
+
+    def times(self, X: Array) -> Array:
+        return self.stacked(X.shape[1], operator.matmul, X)
 
     def adjoint_times(self, Y: Array) -> Array:
         return self.reduce(sum, _adjoint_times, tall=Y)
@@ -100,7 +104,7 @@ def _(A: DaskMatrix, Y: Array) -> Array:
 
 @to_dense.register
 def _(A: DaskMatrix) -> Array:
-    return A @ np.eye(A.shape[1])
+    return A.stacked(A.shape[1], to_dense)
 
 
 @triangular_factor.register

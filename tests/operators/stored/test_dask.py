@@ -108,6 +108,13 @@ def test_nothing_tall_is_computed_to_the_client(function, monkeypatch):
     assert max(rows) == 150
 
 
+def test_a_wide_matrix_is_solved_directly_on_its_short_side():
+    wide = with_spectrum(40, 200_000, 1 / np.arange(1, 41))
+    found = rla.rsvd(da.from_array(wide, (10, -1), name=False), 20, q="auto", rng=0)
+    np.testing.assert_allclose(found.S, 1 / np.arange(1, 21))
+    assert_orthonormal(found.U.compute())
+
+
 def test_the_error_of_a_result_that_was_computed_elsewhere():
     for result in (rla.rsvd(A, 3), rla.rid(A, 3), rla.rcur(A, 3), rla.rpca(A, 3)):
         estimate = rla.estimate_error(da.from_array(A, 700), result, rng=0)

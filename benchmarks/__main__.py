@@ -30,6 +30,7 @@ SUITES = {
     "pca-large": "pca_large.run",
     "containers": "containers.run",
     "supervised": "supervised.run",
+    "tables": "tables.run",
     "streaming": "pca.streaming",
     "interpolative": "decompositions.interpolative",
     "robust": "decompositions.robust",

@@ -11,4 +11,4 @@ def read(data: Any, request: Request) -> Unpacked | None:
         return None
     if (matrix := data.X) is None:
         raise ValueError(f"{request.name} has no X. Pass one of its layers.")
-    return with_columns(matrix, tuple(data.var_names), request)
+    return with_columns(matrix, tuple(data.var_names), request)._replace(rows=data.obs_names)

@@ -52,7 +52,9 @@ def read(data: Any, request: Request) -> Unpacked | None:
         values = _values(frame, keys, names, request)
     if not request.allow_missing:
         _refuse_missing(values, names, request.name)
-    return Unpacked(values, names)
+    return Unpacked(
+        values, names, data.index if is_loaded_type(data, "pandas", "DataFrame") else None
+    )
 
 
 def _from_dask(frame: Any, request: Request) -> Unpacked:

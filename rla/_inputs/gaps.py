@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from rla._inputs import frames
+from rla._inputs.labels import in_row_order
 from rla._inputs.opening import Input, explaining, on_device_of, opened
 from rla._inputs.request import Request
 from rla._operators.base import Operator
@@ -87,7 +88,7 @@ def observed_lines(given: Input, fate: str, weights: Array | None = None) -> lis
 def _checked_mask(given: Input, mask: Any) -> Array | None:
     if mask is None:
         return None
-    A, names = given.matrix, given.column_names
+    A, names, mask = given.matrix, given.column_names, in_row_order(mask, given.row_names, "mask")
     if names and set(getattr(mask, "columns", ())) == set(names):
         mask = (frames.read(mask, Request("mask", names)) or [mask])[0]
     if hasattr(mask, "toarray"):

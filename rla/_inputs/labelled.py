@@ -37,8 +37,9 @@ def read(data: Any, request: Request) -> Unpacked | None:
         )
     first, last = (data.indexes.get(dimension) for dimension in data.dims)
     if request.columns and _holds(first, request.columns) and not _holds(last, request.columns):
-        data, last = data.T, first
-    return with_columns(_inside(data), None if last is None else tuple(last), request)
+        data, first, last = data.T, last, first
+    found = with_columns(_inside(data), None if last is None else tuple(last), request)
+    return found._replace(rows=first)
 
 
 def _holds(index: Any, names: Any) -> bool:

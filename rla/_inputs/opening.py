@@ -36,6 +36,8 @@ class Input(NamedTuple):
     tracked: Array | None = None
     #: The spacing of its dtype, if that is coarser than the working one.
     stored_eps: float = 0.0
+    #: The labels of its rows, as a pandas index.
+    row_names: Any = None
 
 
 def as_input(given: Any, name: str = "A", *, dask: bool = True, **options: Any) -> Input:
@@ -43,7 +45,7 @@ def as_input(given: Any, name: str = "A", *, dask: bool = True, **options: Any) 
     if isinstance(given, Operator):
         return Input(given)
     request = Request(name, **options)
-    data, names = _unpacked(given, request)
+    data, names, rows = _unpacked(given, request)
     kind = _operator_class(data, name)
     if kind is DaskMatrix and not dask:
         if data is given:
@@ -64,17 +66,28 @@ def as_input(given: Any, name: str = "A", *, dask: bool = True, **options: Any) 
         tracked = data if backend_of(data).tracks_gradient(data) else None
         data = backend_of(data).detach(data)
     A = kind(as_scipy(data) if kind is SciPySparse else data)
-    return Input(
-        A, names, tracked, 0.0 if data.dtype == A.dtype else A.backend.half_eps(data.dtype)
-    )
+    stored_eps = 0.0 if data.dtype == A.dtype else A.backend.half_eps(data.dtype)
+    return Input(A, names, tracked, stored_eps, rows)
 
 
 def _unpacked(data: Any, request: Request) -> Unpacked:
-    names = None
+    names = rows = None
     for read in () if type(data) is np.ndarray else _READERS:
         if (found := read(data, request)) is not None:
             data, names = found.matrix, names or found.names
-    return Unpacked(data, names)
+            rows = found.rows if rows is None else rows
+    return Unpacked(data, names, rows)
+
+
+def without_container(given: Any, name: str, *, allow_missing: bool) -> Unpacked:
+    """Return the array inside any container, or an operator if that is not in memory."""
+    found = _unpacked(given, Request(name, allow_missing=allow_missing))
+    kind = _operator_class(found.matrix, name)
+    if kind is SciPySparse and len(found.matrix.shape) == 2:
+        return found._replace(matrix=as_scipy(found.matrix))
+    if kind in (OnDisk, SparseOnDisk) or (kind is DaskMatrix and found.matrix is not given):
+        return found._replace(matrix=as_input(given, name, dask=False).matrix)
+    return found
 
 
 def _is_array(data: Any) -> bool:

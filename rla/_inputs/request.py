@@ -14,6 +14,8 @@ class Unpacked(NamedTuple):
 
     matrix: Any
     names: Names | None
+    #: The labels of its rows, as a pandas index.
+    rows: Any = None
 
 
 class Request(NamedTuple):

@@ -2,17 +2,20 @@
 
 from typing import Any
 
+from rla._inputs.labels import in_row_order
 from rla._inputs.opening import on_device_of
 from rla._operators.base import Operator
 from rla._support.common import Array
 
 
-def checked_weights(A: Operator, weights: Any, name: str = "weights") -> Array | None:
-    """Return one weight for each row, beside A and in double precision."""
+def checked_weights(
+    A: Operator, weights: Any, name: str = "weights", rows: Any = None
+) -> Array | None:
+    """Return one weight for each row, beside A and in double precision. `rows` are A's labels."""
     if weights is None:
         return None
     backend, xp, m = A.backend, A.backend.xp, A.shape[0]
-    vector = backend.detach(on_device_of(A, weights, name))
+    vector = backend.detach(on_device_of(A, in_row_order(weights, rows, name), name))
     if tuple(vector.shape) != (m,) or backend.is_complex(vector.dtype):
         raise ValueError(
             f"{name} must hold a real number for each of the {m} rows, but has shape "

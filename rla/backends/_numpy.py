@@ -93,6 +93,12 @@ class NumPyBackend(Backend):
         part = basis @ C if Y.strides[-2] >= Y.strides[-1] else (C.mT @ basis.mT).mT
         return np.subtract(Y, part, out=part)
 
+    def sums_by(self, places: Array, Y: Array, count: int) -> Array:
+        import scipy.sparse
+
+        members = np.ones(len(Y), Y.dtype), places, np.arange(len(Y) + 1)
+        return scipy.sparse.csc_array(members, (count, len(Y))) @ Y
+
     def turned(self, Y: Array, T: Array) -> Array:
         if not _can_be_reused(Y):
             return self.matmul(Y, T)

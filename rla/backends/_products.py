@@ -20,6 +20,10 @@ class Products(Transfers):
         """Return ``Y − basis @ C``."""
         return Y - self.matmul(basis, C)
 
+    def sums_by(self, places: Array, Y: Array, count: int) -> Array:
+        """Return `count` rows, each the sum of the rows of Y whose place is its number."""
+        return self.cast(self.arange(0, count)[:, None] == places, Y.dtype) @ Y
+
     def turned(self, Y: Array, T: Array) -> Array:
         """Return ``Y @ T`` for a square T, in the memory of Y if the library allows."""
         return self.matmul(Y, T)

@@ -2,19 +2,29 @@
 
 import contextlib
 import functools
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import assert_all_finite
-from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+from sklearn.utils.validation import (
+    check_array,
+    check_consistent_length,
+    check_is_fitted,
+    column_or_1d,
+    validate_data,
+)
 
-from rla._inputs.opening import opened_matrix
+from rla._inputs.opening import opened_matrix, without_container
+from rla._inputs.request import Unpacked
 from rla._kernels.basics import require_finite
+from rla._operators.base import Operator
 from rla._support.common import Array, check_format
+from rla.backends import is_loaded_type
 
-_FORMAT = 2
+_FORMAT = 3
 
 T = TypeVar("T")
 
@@ -34,9 +44,20 @@ def keeping_the_earlier_fit(fit: Callable[..., T]) -> Callable[..., T]:
     return guarded
 
 
-def _with_nan_for_masks(X: Any) -> Any:
-    """scikit-learn would drop the mask and use the values under it."""
-    return np.where(X.mask, np.nan, X.data) if np.ma.isMaskedArray(X) and np.ma.is_masked(X) else X
+def read(X: Any, name: str = "X", *, allow_nan: bool = False) -> Unpacked:
+    """Return X for scikit-learn to check, unless it is a matrix that must stay in its file."""
+    names = None
+    if not _is_dense_frame(X):  # scikit-learn reads that well, and has its own errors for it.
+        X, names, _ = without_container(X, name, allow_missing=allow_nan)
+    if np.ma.is_masked(X):  # scikit-learn would drop the mask and use the values under it.
+        X = np.where(X.mask, np.nan, X.data)
+    return Unpacked(X, names)
+
+
+def _is_dense_frame(X: Any) -> bool:
+    if not is_loaded_type(X, "pandas", "DataFrame"):
+        return hasattr(type(X), "columns")
+    return not any(isinstance(dtype, sys.modules["pandas"].SparseDtype) for dtype in X.dtypes)
 
 
 class Estimator(BaseEstimator):
@@ -44,16 +65,39 @@ class Estimator(BaseEstimator):
 
     def _validated(self, X: Any, *, reset: bool, **options: Any) -> Any:
         """Check X with no copy and no pass: rla converts dtypes in tiles, and meets any NaN."""
-        X = _with_nan_for_masks(X)
-        is_plain = (
-            type(X) is np.ndarray and X.ndim == 2 and X.dtype.kind == "f" and min(X.shape) > 1
-        )
-        options |= {"accept_sparse": True, "ensure_all_finite": False, "skip_check_array": is_plain}
-        return validate_data(self, X, reset=reset, **options)
+        data, names, _ = read(X, allow_nan=self.__sklearn_tags__().input_tags.allow_nan)
+        is_plain = type(data) is np.ndarray and data.ndim == 2 and data.dtype.kind == "f"
+        if not (isinstance(data, Operator) or (is_plain and min(data.shape) > 1)):
+            options |= {"accept_sparse": True, "ensure_all_finite": False, "estimator": self}
+            data = check_array(data, input_name="X", **options)
+        # All that scikit-learn may see of a container is its width and its names.
+        seen = X if _is_dense_frame(X) else np.empty((0, data.shape[1]))
+        if names is not None and all(isinstance(name, str) for name in names):
+            import pandas as pd  # Every container with such names is built on it.
 
-    def _validated_pair(self, X: Any, y: Any, **options: Any) -> Any:
-        options |= {"accept_sparse": True, "ensure_all_finite": False, "ensure_min_samples": 2}
-        return validate_data(self, _with_nan_for_masks(X), _with_nan_for_masks(y), **options)
+            seen = pd.DataFrame(seen, columns=list(names))
+        validate_data(self, seen, reset=reset, skip_check_array=True)
+        return data
+
+    def _validated_pair(self, X: Any, y: Any, *, multi_output: bool = False) -> Any:
+        """Check X and the labels y, or with `multi_output` the numbers y."""
+        if y is None:
+            raise ValueError(
+                f"{type(self).__name__} requires y to be passed, but the target y is None."
+            )
+        X = self._validated(X, reset=True, ensure_min_samples=2)
+        if isinstance(
+            y := read(y, "y").matrix if len(getattr(y, "shape", ())) == 2 else y, Operator
+        ):
+            return X, y
+        if np.ma.is_masked(y):
+            y = np.where(y.mask, np.nan, y.data)
+        if multi_output:
+            y = check_array(y, input_name="y", ensure_2d=False, accept_sparse="csr", estimator=self)
+        else:
+            assert_all_finite(y := column_or_1d(y, warn=True), input_name="y")
+        check_consistent_length(np.empty((X.shape[0], 0)), y)
+        return X, y
 
     @contextlib.contextmanager
     def _explaining_nan(self, X: Any) -> Iterator[None]:
@@ -61,8 +105,9 @@ class Estimator(BaseEstimator):
         try:
             yield
         except ValueError:
-            entries = X if isinstance(X, np.ndarray) else X.tocoo()
-            assert_all_finite(entries, estimator_name=type(self).__name__, input_name="X")
+            if not isinstance(X, Operator):
+                entries = X if isinstance(X, np.ndarray) else X.tocoo()
+                assert_all_finite(entries, estimator_name=type(self).__name__, input_name="X")
             raise
 
     def __sklearn_tags__(self) -> Any:

@@ -7,9 +7,11 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from rla._decompositions.svd.interpolative import rid
+from rla._inputs.opening import opened_matrix
+from rla._operators.reductions.entries import lines_as_held
 from rla._support import checks
 from rla.estimators import _parameters
-from rla.estimators._base import Estimator, keeping_the_earlier_fit
+from rla.estimators._base import Estimator, keeping_the_earlier_fit, read
 
 # A deterministic choice among so many entries takes little time.
 _MOST_EXACT = 500**2
@@ -73,6 +75,14 @@ class ColumnSelector(SelectorMixin, Estimator):
             chosen = rid(X, k, tol=self.tol, idx_only=True, rand=rand, rng=rng)
         self.indices_, self.components_ = chosen.idx, chosen.Z[np.argsort(chosen.idx)]
         return self
+
+    def transform(self, X: Any) -> Any:
+        """Return the features that were kept, in their original order."""
+        data = read(X).matrix
+        if data is X:
+            return super().transform(X)
+        with opened_matrix(self._validated(X, reset=False), "X") as M:
+            return lines_as_held(M, self.get_support(indices=True), 1)
 
     def _get_support_mask(self) -> np.ndarray:
         check_is_fitted(self, "indices_")

@@ -1,37 +1,52 @@
-"""Filling gaps from a few principal components."""
+"""Filling gaps from the principal components of the observed entries."""
 
-from typing import Any, Self
+import numbers
+from typing import Any, Literal, Self
 
 import numpy as np
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
+from sklearn.impute import MissingIndicator
 from sklearn.utils import assert_all_finite
 from sklearn.utils.validation import check_is_fitted
 
+from rla._decompositions.pca.gappy_table import GappyTable
+from rla._decompositions.pca.imputation import best_components
 from rla._decompositions.pca.pca import rpca
+from rla._decompositions.results import dense
+from rla._engine.settings import Settings
+from rla._inputs.opening import opened
 from rla._support import checks
-from rla._support.common import Array
-from rla.backends import NUMPY
+from rla._support.common import Array, is_missing
 from rla.estimators import _parameters
 from rla.estimators._base import Estimator, keeping_the_earlier_fit
 
 
 class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
-    """Fill each NaN from the rest of its row, by a PCA of the observed entries.
+    """Fill each gap from the rest of its row, by a PCA of the observed entries.
 
-    Observed entries are returned as they are. A feature that `fit` never saw is filled with 0.
+    Observed entries are returned as they are.
 
     Parameters
     ----------
-    n_components : int or float, default 2
+    n_components : int, float or "auto", default "auto"
         The number of components; or, between 0 and 1, the share of the variance that they
-        must explain. Each is shrunk by the noise in it, so too many do little harm.
+        must explain. Each is shrunk by the noise in it, so too many do little harm. "auto" takes
+        the number and the shrinkage that predict held-out entries best.
     scale : bool, default True
         Give every feature the same say, whatever its unit.
+    missing_values : number, default NaN
+        What marks a gap. NaN and masked entries always do.
+    add_indicator : bool, default False
+        Append a column of ones at the gaps, for each feature that had any in `fit`.
+    keep_empty_features : bool, default True
+        Fill a feature that `fit` never saw with 0. If False, drop it.
     random_state : int, RandomState, Generator or None, default None
 
     Attributes
     ----------
     pca_ : rla.PCAResult
+    n_components_ : int
+    indicator_ : sklearn.impute.MissingIndicator or None
     n_features_in_ : int
     feature_names_in_ : array of str
         Only after a fit on a data frame.
@@ -40,42 +55,92 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
     --------
     >>> import numpy as np
     >>> from rla.estimators import LowRankImputer
-    >>> imputer = LowRankImputer(1).fit([[1, 10], [2, 20], [3, 30], [4, 40]])
+    >>> imputer = LowRankImputer().fit([[1, 10], [2, 20], [3, 30], [4, 40]])
     >>> imputer.transform([[5, np.nan]]).round(3)
     array([[ 5., 50.]])
     """
 
+    #: For an estimator that was stored before there were these.
+    missing_values, add_indicator, keep_empty_features = np.nan, False, True
+
     def __init__(
-        self, n_components: int | float = 2, *, scale: bool = True, random_state: Any = None
+        self,
+        n_components: int | float | Literal["auto"] = "auto",
+        *,
+        scale: bool = True,
+        missing_values: Any = np.nan,
+        add_indicator: bool = False,
+        keep_empty_features: bool = True,
+        random_state: Any = None,
     ) -> None:
         self.n_components = n_components
         self.scale = scale
+        self.missing_values = missing_values
+        self.add_indicator = add_indicator
+        self.keep_empty_features = keep_empty_features
         self.random_state = random_state
 
     @keeping_the_earlier_fit
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the observed entries of X. `y` is ignored."""
-        checks.flags(scale=self.scale)
-        X = self._dense(X, reset=True, ensure_min_samples=2)
-        why = f" for n_samples={X.shape[0]} and n_features={X.shape[1]}"
-        k = _parameters.count_or_share(self.n_components, min(X.shape), why)
+        checks.flags(
+            scale=self.scale,
+            add_indicator=self.add_indicator,
+            keep_empty_features=self.keep_empty_features,
+        )
+        X, scale = self._with_nan(X, reset=True, ensure_min_samples=2), bool(self.scale)
         rng = _parameters.as_rng(self.random_state)
-        self.pca_ = rpca(X, k, scale=bool(self.scale), retx=False, missing="impute", rng=rng)
+        if isinstance(self.n_components, str) and self.n_components == "auto":
+            with opened(X.astype(float, copy=False), "X", allow_missing=True) as given:
+                table = GappyTable(given, True, scale, None)
+                found, _ = best_components(table, Settings.checked(given.matrix, 10, "auto", rng))
+                self.pca_ = table.as_pca(found, whiten=False)
+        else:
+            why = f" for n_samples={X.shape[0]} and n_features={X.shape[1]}"
+            k = _parameters.count_or_share(self.n_components, min(X.shape), why)
+            self.pca_ = rpca(X, k, scale=scale, retx=False, missing="impute", rng=rng)
+        self.indicator_ = (
+            MissingIndicator(error_on_new=False).fit(X) if self.add_indicator else None
+        )
         return self
 
     def transform(self, X: Any) -> Array:
         """Return a dense copy of X with its gaps filled."""
         check_is_fitted(self, "pca_")
-        X, pca = self._dense(X, reset=False), self.pca_
-        filled = X.astype(NUMPY.working_dtype(X.dtype))
-        if (rows := np.flatnonzero(np.isnan(filled).any(axis=1))).size:
-            fitted = np.nan_to_num(pca.inverse_transform(pca.transform(X[rows]) * pca._shrinkage))
-            filled[rows] = np.where(np.isnan(X[rows]), fitted, X[rows])
-        return filled
+        X, pca = self._with_nan(X, reset=False), self.pca_
+        filled, gaps = X.copy(), np.isnan(X)
+        if (rows := np.flatnonzero(gaps.any(axis=1))).size:
+            fitted = np.nan_to_num(pca._predicted(pca.transform(X[rows].astype(float))))
+            filled[rows] = np.where(gaps[rows], fitted, X[rows])
+        filled = filled[:, self._kept]
+        return (
+            filled if self._indicator is None else np.hstack([filled, self._indicator.transform(X)])
+        )
 
-    def _dense(self, X: Any, **options: Any) -> np.ndarray:
-        X = self._validated(X, **options)
-        X = X if isinstance(X, np.ndarray) else X.toarray()
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """Return the names of the features that are kept, and then those of any indicators."""
+        names = super().get_feature_names_out(input_features)
+        more = [] if self._indicator is None else self._indicator.get_feature_names_out(names)
+        return np.array([*names[self._kept], *more], object)
+
+    @property
+    def n_components_(self) -> int:
+        return len(self.pca_.sdev)
+
+    @property
+    def _indicator(self) -> Any:
+        return getattr(self, "indicator_", None)
+
+    @property
+    def _kept(self) -> Any:
+        return slice(None) if self.keep_empty_features else ~np.isnan(self.pca_.center)
+
+    def _with_nan(self, X: Any, **options: Any) -> np.ndarray:
+        X, marker = dense(self._validated(X, **options)), self.missing_values
+        if not is_missing(marker):
+            if not isinstance(marker, numbers.Real):
+                raise TypeError(f"missing_values must be a number or NaN, but got {marker!r}.")
+            X = np.where(marker == X, np.nan, X)
         assert_all_finite(X, allow_nan=True, input_name="X")
         return X
 

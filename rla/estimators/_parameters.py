@@ -5,6 +5,7 @@ import numbers
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 from sklearn.utils import check_random_state
 
 from rla._engine.settings import Settings
@@ -19,7 +20,7 @@ def pca_solver(asked: str, X: Any, n_components: Any) -> str:
     m, n = X.shape
     if asked != "auto":
         return asked
-    if not isinstance(X, np.ndarray):
+    if scipy.sparse.issparse(X):
         return "arpack"
     if n <= 1000 and m >= 10 * n:
         return "covariance_eigh"

@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from rla._decompositions.pca.axes import Axes, principal_axes
-from rla._decompositions.pca.result import above_noise
+from rla._decompositions.pca.rounding import above_noise
 from rla._decompositions.pca.small import small_pca
 from rla._decompositions.pca.standardization import Standardization
 from rla._decompositions.svd.streaming import StreamingSVD
@@ -293,7 +293,7 @@ class PCA(Projection):
         m, n = self.n_samples_, len(V)
         divisor, total = count - 1 or 1, count * float(columns.spread @ columns.spread)
         variances, energies = (S / math.sqrt(divisor)) ** 2, S.astype(float) ** 2
-        real = above_noise(S / math.sqrt(divisor), V, columns, count, 0.0)
+        real = above_noise(S / math.sqrt(divisor), V, columns, count, NUMPY.eps(S.dtype))
         k = len(S) if isinstance(wanted, float) else wanted
         if wanted == "mle":
             k = likeliest_rank(np.where(real, variances, 0), m)

@@ -53,7 +53,7 @@ class PCR(MultiOutputMixin, RegressorMixin, Estimator):
     @keeping_the_earlier_fit
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit y, with any weights for the rows."""
-        X, y = self._validated_pair(X, y, multi_output=True, y_numeric=True)
+        X, y = self._validated_pair(X, y, multi_output=True)
         (m, n), k = X.shape, self.n_components
         if k is not None:
             k = _parameters.count_or_share(k, min(m, n), f" for n_samples={m} and n_features={n}")

@@ -5,6 +5,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils import assert_all_finite
 
+from rla._decompositions.results import dense
 from rla._decompositions.robust.robust import rrpca
 from rla._inputs.opening import opened_matrix
 from rla._operators.tiles import LARGE_TILE
@@ -87,7 +88,7 @@ class RobustPCA(Projection):
         rng = _parameters.as_rng(self.random_state)
         split = rrpca(X, lam=self.lam, scale=self.scale, maxiter=maxiter, tol=self.tol, rng=rng)
         # L is zero where nothing was observed, and such rows are no data.
-        seen = ~np.isnan(X if isinstance(X, np.ndarray) else X.toarray()).all(axis=1)
+        seen = ~np.isnan(dense(X)).all(axis=1)
         pca = PCA(k or max(split.rank, 1), random_state=rng).fit(
             split.L if seen.all() else split.L[seen]
         )

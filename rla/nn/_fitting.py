@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from rla._decompositions.pca.pca import rpca
-from rla._decompositions.pca.result import above_noise
+from rla._decompositions.pca.rounding import above_noise
 from rla._decompositions.svd.streaming import StreamingSVD
 from rla._support.common import type_name
 
@@ -47,7 +47,7 @@ def fit_batches(batches: Any, k: int, rng: Any) -> tuple[Fit, Tensor]:
         )
     _, S, Vh = stream.result()
     sdev = S / math.sqrt(stream.n_rows - 1)
-    real = above_noise(sdev, Vh.mT, stream._columns(), stream.n_rows, eps)
+    real = above_noise(sdev, Vh.mT, stream._columns(), stream.n_rows, torch.finfo(S.dtype).eps, eps)
     return Fit(stream.mean, Vh, sdev), real
 
 

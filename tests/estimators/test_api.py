@@ -49,10 +49,13 @@ ESTIMATORS = [PCA, TruncatedSVD, RobustPCA, ColumnSelector]
     ],
     ids=repr,
 )
+@pytest.mark.filterwarnings("ignore:The ranks of X and Y")
 def test_scikit_learns_checks_pass(estimator):
     results = check_estimator(estimator, on_skip=None, on_fail=None)
     missed = {r["check_name"]: r["exception"] for r in results if r["status"] != "passed"}
     missed.pop("check_array_api_input", None)  # Skipped unless SCIPY_ARRAY_API is set.
+    if isinstance(estimator, CCA):  # Skipped for any class of that name.
+        del missed["check_regressor_data_not_an_array"]
     if isinstance(estimator, PCA) and (estimator.whiten or estimator.n_components is None):
         # Weights are not repeated rows: those would change the divisor and the count of components.
         missed = {name: error for name, error in missed.items() if "weight_equivalence" not in name}

@@ -1,16 +1,21 @@
-"""scikit-learn's own tests of PCA and TruncatedSVD, run on ours in place of theirs."""
+"""scikit-learn's own tests, run on our estimators in place of theirs."""
 
+import functools
 import re
 import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+import sklearn.cross_decomposition
 import sklearn.decomposition
+import sklearn.discriminant_analysis
+import sklearn.impute
 
 import rla
 
-#: The tests that may fail, and why.
-EXCUSED = {
+# The tests that may fail, and why.
+OF_PCA = {
     "test_pca_svd_solver_auto": "It reads a private attribute.",
     "test_fit_mle_too_few_samples": "The message is worded otherwise.",
     "test_pca_validation": "Likewise, and arpack takes as many components as there are.",
@@ -19,26 +24,50 @@ EXCUSED = {
     "test_too_many_components": "TruncatedSVD with arpack takes as many as there are features.",
     "test_pca_score": "Whitening does not change the likelihood, as the manual says.",
 }
+OF_LDA = {
+    "test_lda_predict": "The default solver takes shrinkage, where scikit-learn's refuses it.",
+    "test_lda_orthogonality": "A discriminant that separates nothing is zero, and is not dropped.",
+    "test_get_feature_names_out": "The names start with the name of the class, which is lda.",
+}
+OF_CCA = {"test_copy": "The data is never changed."}
+#: The files, which of their tests, the excuses, and the fewest that pass.
+SUITES = {
+    "PCA": (
+        ["decomposition/tests/test_pca.py", "decomposition/tests/test_truncated_svd.py"],
+        "",
+        OF_PCA,
+        200,
+    ),
+    "LDA": (["tests/test_discriminant_analysis.py"], "not qda", OF_LDA, 30),
+    "CCA": (["cross_decomposition/tests/test_pls.py"], "CCA or loadings_converges", OF_CCA, 10),
+    "imputer": (["impute/tests/test_common.py"], "LowRankImputer", {}, 12),
+}
 
 
 def pytest_configure():
     """Swap the classes. This runs only in the subprocess, which loads this file as a plugin."""
-    sklearn.decomposition.PCA = rla.estimators.PCA
-    sklearn.decomposition.TruncatedSVD = rla.estimators.TruncatedSVD
+    ours = rla.estimators
+    sklearn.decomposition.PCA, sklearn.decomposition.TruncatedSVD = ours.PCA, ours.TruncatedSVD
+    sklearn.discriminant_analysis.LinearDiscriminantAnalysis = ours.LDA
+    sklearn.cross_decomposition.CCA = ours.CCA
+    sklearn.impute.KNNImputer = functools.partial(
+        ours.LowRankImputer, keep_empty_features=False, random_state=0
+    )
 
 
-def test_scikit_learns_own_tests_pass(tmp_path):
-    folder = Path(sklearn.decomposition.__file__).parent / "tests"
+@pytest.mark.parametrize("name", SUITES)
+def test_scikit_learns_own_tests_pass(name, tmp_path):
+    files, chosen, excused, fewest = SUITES[name]
     (tmp_path / "pytest.ini").touch()
     options = ["-c", tmp_path / "pytest.ini", "-p", __name__, "-p", "no:cacheprovider", "-qrfE"]
-    files = [folder / "test_pca.py", folder / "test_truncated_svd.py"]
+    files = [Path(sklearn.__file__).parent / file for file in files]
     done = subprocess.run(
-        [sys.executable, "-m", "pytest", *options, "--tb=short", *files],
+        [sys.executable, "-m", "pytest", *options, "--tb=short", "-k", chosen, *files],
         capture_output=True,
         text=True,
         cwd=Path(__file__).parents[2],
     )
     failed = set(re.findall(r"^(?:FAILED|ERROR) \S*?::(\w+)", done.stdout, re.MULTILINE))
-    assert failed <= set(EXCUSED), done.stdout
-    assert failed, "Some tests pin scikit-learn's messages, so the swap did not happen."
-    assert int(re.search(r"(\d+) passed", done.stdout)[1]) > 200
+    assert failed <= set(excused), done.stdout
+    assert failed or not excused, "Some pin scikit-learn's messages, so the swap did not happen."
+    assert int(re.search(r"(\d+) passed", done.stdout)[1]) >= fewest

@@ -1,39 +1,39 @@
 """Matrix completion: exact where the data allows it, and otherwise with a penalty."""
 
 import math
-from collections.abc import Callable
 from typing import Any, Literal
 
-from rla._decompositions.completion.alternation import PENALTY_DECAY, Alternation, Penalty
-from rla._decompositions.completion.penalties import best_penalty
+import numpy as np
+
+from rla._decompositions.completion.descent import FEWEST_TO_HOLD_OUT, Descent, Fit
+from rla._decompositions.completion.gaussian import MOST_COLUMNS, Judgement, suits_em
+from rla._decompositions.completion.row_fits import determines_every_row
+from rla._decompositions.completion.units import Columns, in_units, with_means
+from rla._decompositions.pca.gappy_table import GappyTable
+from rla._decompositions.pca.imputation import best_components
 from rla._decompositions.robust.sizes import sampled_rows, warn_of_mixed_units
 from rla._decompositions.svd.svd import SVDResult, signed_result
 from rla._engine.settings import Settings
 from rla._inputs.gaps import observed_counts, observed_lines, opened_with_gaps
+from rla._inputs.opening import Input
+from rla._kernels.basics import side_by_side
 from rla._kernels.svd import Triplets
 from rla._operators.base import Operator
-from rla._operators.gaps.held_out import Folds, is_connected, less, observed_mean
+from rla._operators.dense import Dense
+from rla._operators.gaps.held_out import is_connected, less
 from rla._operators.gaps.observed import Masked
 from rla._operators.reductions.scale import balanced
+from rla._operators.tiles import EVERYTHING
 from rla._support import checks
 from rla._support.common import warn
 from rla._support.progress import iteration_meter
 
-# A penalty on the nuclear norm steers the first steps past poor local minima. It starts at
-# this share of the first singular value, and fades.
-_FIRST_PENALTY = 0.25
-# With fewer observations than this, none can be spared for choosing a penalty.
-_FEWEST_TO_HOLD_OUT = 200
-# Noise cannot be fitted this well, with this many observations for each free parameter.
-_EXACT_WITHIN, _OVERDETERMINED = 1e-3, 1.1
-# Data is noisy if its residual falls by less than this factor while the penalty falls fiftyfold.
-_STALLED, _STALL_STEPS = 0.8, 11
-# With a chosen penalty, changes under this share of the held-out error are of no use.
-_USEFUL_CHANGE = 2e-3
-# A fit that another one starts from is good enough at this change.
-_AS_A_START = 0.01
-
-Report = Callable[..., None]
+# Observations whose mean is this many times their deviation are fitted in double precision.
+_FAR_FROM_ZERO = 16
+# Warn if the error in the gaps has this chance of being so many times that of the column means.
+_CHANCE, _WORSE = 0.01, 1.1
+# That chance comes from so many draws of held-out entries, of at most so many each.
+_DRAWS, _MOST_DRAWN = 1000, 1000
 
 
 def complete(
@@ -41,6 +41,7 @@ def complete(
     k: int,
     *,
     mask: Any = None,
+    scale: bool | Literal["auto"] = "auto",
     penalty: float | Literal["auto"] = "auto",
     maxiter: int = 200,
     tol: float = 1e-5,
@@ -58,11 +59,14 @@ def complete(
         The rank. Recovery needs several times ``k (m + n)`` observations, spread evenly.
     mask : boolean array of shape (m, n), optional
         True where a dense A is observed.
+    scale : bool or "auto", default "auto"
+        Measure each column in its own deviation, and about its own mean. The result is in the
+        data's units. "auto" does so under ``penalty="auto"`` unless the columns plainly share a
+        unit, as pixels and ratings do.
     penalty : float or "auto", default "auto"
         Minimise half the squared error on the observed entries, plus this times the nuclear norm
         of the matrix less their mean. 0 is plain least squares. "auto" is 0 if a matrix of rank k
-        fits exactly or there are under 200 observations, and else predicts held-out entries best.
-        It also tries a penalty on the values' logarithms, which drops weak components outright.
+        fits exactly, and otherwise shrinks the fit by as much as predicts held-out entries best.
     maxiter : int, default 200
     tol : float, default 1e-5
         Stop once an iteration changes the completed matrix by this share of its variation. With
@@ -80,9 +84,9 @@ def complete(
     Warns
     -----
     UserWarning
-        If a row or column has no observation. It is completed with zeros, or under a penalty
-        with the mean. Also if the observations fall into groups that share no row or column, or
-        if a few columns dwarf the others in data that cannot be fitted exactly.
+        If a row or column has no observation, or the observations fall into groups that share no
+        row or column. If a table's gaps may be filled worse than by the column means. Without
+        scaling, if a few columns dwarf the others in data that cannot be fitted exactly.
     ConvergenceWarning
         If `maxiter` is reached first.
 
@@ -98,6 +102,10 @@ def complete(
     tol = checks.positive("tol", tol, below=1)
     if not (isinstance(penalty, str) and penalty == "auto"):
         penalty = checks.non_negative("penalty", penalty, ", or 'auto'")
+    if not (isinstance(scale, str) and scale == "auto"):
+        checks.choice(
+            "scale", scale.item() if isinstance(scale, np.bool_) else scale, (True, False, "auto")
+        )
     checks.flags(progress=progress)
     with (
         opened_with_gaps(A, mask, sparse_is_observed=True) as given,
@@ -106,7 +114,7 @@ def complete(
         original = given.matrix
         k = checks.rank(k, original.shape)
         settings = Settings.checked(original, 10, 2, rng)
-        m, n = map(len, observed_lines(given, "which cannot be completed"))
+        observed_lines(given, "which cannot be completed")
         if not is_connected(original):
             warn(
                 "A's observations fall into groups that share no row or column, so the entries "
@@ -114,29 +122,14 @@ def complete(
                 UserWarning,
             )
         M, unit = balanced(original)
-        count, least = float(observed_counts(M)[1].sum(dtype=float)), tol
-        fit = None
-        if penalty == 0 or (penalty == "auto" and count < _FEWEST_TO_HOLD_OUT):
-            fit, change = _descend(Alternation(M, k, count, settings), 0.0, tol, maxiter, report)
-        elif penalty == "auto" and count >= _OVERDETERMINED * k * (m + n - k):
-            fit, change = _exact(M, k, count, settings, tol, maxiter, report)
-        is_exact = fit is not None and penalty == "auto" and count >= _FEWEST_TO_HOLD_OUT
-        if isinstance(M, Masked) and penalty == "auto" and not is_exact:
-            warn_of_mixed_units(
-                sampled_rows(M), given.column_names, "use rpca(A, k, missing='impute')"
-            )
-        if fit is None:
-            # A penalty pulls towards zero, so the mean is taken out. That may add 1 to the rank.
-            mean = observed_mean(M, count)
-            centered, wider = less(M, mean), min(k + 1, *M.shape)
-            if isinstance(penalty, str):
-                chosen, error = best_penalty(centered, wider, count, settings, report)
-                least = max(tol, _USEFUL_CHANGE * error)
-            else:
-                chosen = Penalty(penalty if unit is None else penalty / float(unit[0, 0]))
-            fitter = Alternation(centered, wider, count, settings)
-            fit, change = _regularised(fitter, chosen, least, maxiter, report)
-            fit = fitter.plus(fit, mean).first(k)
+        size = 1.0 if unit is None else float(unit[0, 0])
+        columns = Columns.of(M, observed_counts(M)[1].astype(float))
+        descent = Descent(float(columns.counts.sum()), settings, tol, maxiter, report)
+        if scale == "auto":
+            scale = penalty == "auto" and columns.differ_in_units()
+        nuclear = None if isinstance(penalty, str) else penalty / (1 if scale else size)
+        fitted = _in_own_units if scale else _in_one_unit
+        found, change, least = fitted(given._replace(matrix=M), k, columns, descent, nuclear)
         if change > least:
             remedy = (
                 "If the data is noisy, leave penalty='auto'." if penalty == 0 else "Raise maxiter."
@@ -145,62 +138,84 @@ def complete(
                 f"complete stopped at maxiter={maxiter} with a change of {change:.2g}, above "
                 f"tol={least:.2g}. {remedy}"
             )
-        return signed_result(fit if unit is None else fit._replace(S=fit.S * unit[0, :]))
+        return signed_result(found._replace(S=found.S * size).in_precision(original.dtype))
 
 
-def _descend(
-    fitter: Alternation,
-    penalty: float,
-    tol: float,
-    maxiter: int,
-    report: Report,
-    gives_up: Callable[[Triplets], bool] = lambda fit: False,
-) -> tuple[Triplets, float]:
-    """Iterate while an extra penalty fades. Return the fit and its last relative change."""
-    fit, extra, change = fitter.start, _FIRST_PENALTY * fitter.largest, math.inf
-    for _ in range(maxiter):
-        fit, moved = fitter.sweep(fit, Penalty(max(extra, penalty)))
-        # While the extra penalty still shrinks the answer, that bias counts as change.
-        change = max(moved, (extra - penalty) / fitter.share) / fitter.variation(fit, tol)
-        extra *= PENALTY_DECAY
-        report(change=change)
-        if change <= tol or gives_up(fit):
-            break
-    return fit, change
+def _in_one_unit(
+    given: Input, k: int, columns: Columns, descent: Descent, penalty: float | None
+) -> Fit:
+    A, backend = given.matrix, given.matrix.backend
+    rounding = backend.eps(A.dtype) * abs(columns.mean)
+    if abs(columns.mean) > _FAR_FROM_ZERO * columns.deviation:
+        A = A.in_precision(backend.double(A.dtype))
+    is_small = descent.observed < FEWEST_TO_HOLD_OUT
+    if penalty is None and not is_small and (fit := descent.exact(A, k, math.inf, rounding)):
+        return fit
+    if penalty is None and isinstance(A, Masked):
+        warn_of_mixed_units(sampled_rows(A), given.column_names, "pass scale=True")
+    if penalty == 0 or (penalty is None and is_small):
+        return descent.least_squares(A, k)
+    return descent.about_the_mean(A, k, penalty)
 
 
-def _regularised(
-    fitter: Alternation, penalty: Penalty, tol: float, maxiter: int, report: Report
-) -> tuple[Triplets, float]:
-    """Fit with the nuclear penalty, and from there with any logarithmic one in its place."""
-    if not penalty.logarithmic:
-        return _descend(fitter, penalty.nuclear, tol, maxiter, report)
-    fit, change = _descend(fitter, penalty.nuclear, _AS_A_START, maxiter, report)
-    for _ in range(maxiter):
-        fit, moved = fitter.sweep(fit, Penalty(0.0, penalty.logarithmic))
-        report(change=(change := moved / fitter.variation(fit, tol)))
-        if change <= tol:
-            break
-    return fit, change
+def _in_own_units(
+    given: Input, k: int, columns: Columns, descent: Descent, penalty: float | None
+) -> Fit:
+    backend = given.matrix.backend
+    A = given.matrix.in_precision(backend.double(given.matrix.dtype))
+    means, units = map(backend.from_host, (columns.means, columns.units))
+    scaled, standardized = less(A, 0 * means, units), less(A, means, units)
+    rounding = backend.eps(given.matrix.dtype) * np.abs(columns.means / columns.units).max()
+    is_whole = descent.observed == math.prod(A.shape) < FEWEST_TO_HOLD_OUT
+    fit, table = None, _as_a_table(standardized) if penalty is None else None
+    if penalty == 0 or (penalty is None and is_whole):
+        fit = descent.least_squares(scaled, k)
+    elif penalty is None:
+        fit = descent.exact(scaled, k, 1.0, rounding)
+        # A table with a derived column fits exactly, and may yet leave a row's gaps to chance.
+        if fit and table and not determines_every_row(scaled, fit.found.V):
+            fit = None
+    if fit is None:
+        fit = _expected(table, descent) if table else descent.penalised(standardized, k, penalty)[1]
+        U, S, V = fit.found
+        fit = fit._replace(found=with_means(U * S, V, means / units, k, descent.settings))
+    return fit._replace(found=in_units(fit.found, units))
 
 
-def _exact(
-    A: Operator, k: int, count: float, settings: Settings, tol: float, maxiter: int, report: Report
-) -> tuple[Triplets | None, float]:
-    """Return the least-squares fit, unless the data turns out to be noisy."""
-    fitter = Alternation(A, k, count, settings)
-    entries = Folds(A, settings.random.on_host()).entries(0)
-    errors: list[float] = []
+def _as_a_table(A: Operator) -> Input | None:
+    """Return standardized observations with NaN in the gaps, if EM suits them."""
+    if not isinstance(A, Masked) or min(A.shape) < 2 or A.shape[1] > MOST_COLUMNS:
+        return None
+    xp, (values, seen) = A.backend.xp, A.piece(EVERYTHING)
+    if seen is not None:
+        # A row or column with no observation is at the mean. It has been warned of.
+        seen = seen | ~xp.any(seen, axis=0) | ~xp.any(seen, axis=1, keepdims=True)
+        if not suits_em(A.backend.to_host(~seen)):
+            return None
+    return Input(Dense(values if seen is None else xp.where(seen, values, math.nan)))
 
-    def has_stalled(fit: Triplets) -> bool:
-        errors.append(entries.error(fit))
-        return len(errors) > 2 * _STALL_STEPS and errors[-1] > _STALLED * errors[-_STALL_STEPS]
 
-    fit, change = _descend(fitter, 0.0, tol, maxiter, report, has_stalled)
-    # A huge column must not make the errors in the others look small.
-    typical = min(fitter.variation(fit, tol) / math.sqrt(math.prod(A.shape)), entries.usual_size)
-    is_exact = entries.error(fit) <= max(_EXACT_WITHIN, 10 * tol) * typical
-    if change > tol and len(errors) < maxiter:  # It stalled, while the gaps still moved.
-        return None, change
-    was_cut_short = change > tol and len(errors) == maxiter and maxiter <= 2 * _STALL_STEPS
-    return fit if is_exact or was_cut_short else None, change
+def _expected(given: Input, descent: Descent) -> Fit:
+    """Return what the best Gaussian model expects of each row, in factors that are not an SVD."""
+    table = GappyTable(given, True, False, None)
+    backend, xp = table.backend, table.backend.xp
+    components, judgement = best_components(table, descent.settings)
+    assert judgement
+    _warn_if_unsure(judgement, int(xp.count_nonzero(table.gaps)), descent.settings.random.on_host())
+    pca, ones = table.as_pca(components, whiten=False), xp.ones_like(table.Z[:, :1])
+    left = side_by_side(pca._scores_of(given) * pca._shrinkage, ones)
+    right = side_by_side(pca.rotation, backend.conj(pca.center)[:, None])
+    return Fit(Triplets(left, ones[0, :], right), 0.0, descent.tol)
+
+
+def _warn_if_unsure(judgement: Judgement, gaps: int, rng: np.random.Generator) -> None:
+    excess = judgement.of_model - _WORSE**2 * judgement.of_means
+    # Half as many as there are gaps, since the held-out entries are themselves a sample.
+    drawn = rng.choice(excess, (_DRAWS, min(-(-gaps // 2), _MOST_DRAWN)))
+    if np.mean(drawn.sum(axis=1) > 0) > _CHANCE:
+        ratio = math.sqrt(judgement.of_model.sum() / judgement.of_means.sum())
+        warn(
+            f"On held-out entries the fit has {ratio:.2f} times the error of the column means, and "
+            f"by chance it may fill these {gaps} gaps worse than they do. More rows would help.",
+            UserWarning,
+        )

@@ -1,17 +1,21 @@
 """Least squares for each row on the entries that it has."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
+from rla._decompositions.completion.conditional import ENTRIES_AT_ONCE, conditional_means
+from rla._kernels.basics import adjoint
 from rla._operators.base import Operator
 from rla._operators.dense import Dense
+from rla._operators.gaps.observed import observations
 from rla._operators.tiles import spans
 from rla._support.common import Array
 from rla.backends import Backend
 
-#: Entries of the normal equations, or of the products that build them, held at once.
-ENTRIES_AT_ONCE = 2**22
+# A direction is fixed by a row that observes this share of its squared length.
+_LEAST_SEEN = 1e-6
 
 
 class NormalMatrices:
@@ -46,23 +50,45 @@ class NormalMatrices:
         return normal
 
 
+def determines_every_row(A: Operator, V: Array) -> bool:
+    """Tell whether each row's observations fix its coefficients along the orthonormal V."""
+    backend, normal = A.backend, NormalMatrices(A.backend, V.shape[1])
+    patterns = (observations(A, rows, 0).pattern for rows in spans(A.shape[0], normal.rows))
+    return all(backend.xp.min(backend.eigh(normal(x, V))[0]) > _LEAST_SEEN for x in patterns)
+
+
 def scores_with_gaps(X: Operator, center: Array, scale: Array, W: Array, shrinkage: Array) -> Array:
     """Return the scores that rows have with their gaps filled from those scores, shrunken.
 
     With ``W_g`` the rows of W at the gaps, they solve ``t = z W + t diag(shrinkage) W_gᴴ W_g``.
     """
-    backend, xp, k = X.backend, X.backend.xp, W.shape[1]
-    W, normal = backend.cast(W, X.dtype), NormalMatrices(backend, k)
-    identity, parts = xp.eye(k, dtype=X.dtype, device=backend.device), []
+    backend, (n, k) = X.backend, W.shape
     # A row that leaves a noise-free component undetermined gets none of it.
     shrinkage = backend.cast(shrinkage * (1 - 8 * backend.eps(X.dtype)), X.dtype)
-    for tile in X.tiles(axis=0):
-        for rows in spans(tile.block.shape[0], normal.rows):
-            z = backend.cast((tile.block[rows, :] - center) / scale, X.dtype)
-            gaps = xp.isnan(z)
-            scores = xp.where(gaps, 0.0, z) @ W
-            if xp.any(gaps):
-                system = identity - normal(Dense(gaps, X.dtype), W) * shrinkage
-                scores = backend.solve(system, scores[..., None])[..., 0]
-            parts.append(scores)
-    return xp.concat(parts)
+    # With nearly all components, a row has fewer gaps than scores to solve for.
+    solve = (_through_gaps if 2 * k >= n else _directly)(
+        backend, backend.cast(W, X.dtype), shrinkage
+    )
+    tiles = (backend.cast((tile.block - center) / scale, X.dtype) for tile in X.tiles(axis=0))
+    return backend.xp.concat([solve(z) for z in tiles])
+
+
+def _through_gaps(backend: Backend, W: Array, shrinkage: Array) -> Callable[[Array], Array]:
+    identity = backend.xp.eye(W.shape[0], dtype=W.dtype, device=backend.device)
+    precision = identity - W * shrinkage @ adjoint(W)
+    return lambda z: conditional_means(backend, z, precision) @ W
+
+
+def _directly(backend: Backend, W: Array, shrinkage: Array) -> Callable[[Array], Array]:
+    xp, normal = backend.xp, NormalMatrices(backend, W.shape[1])
+    identity = xp.eye(W.shape[1], dtype=W.dtype, device=backend.device)
+
+    def solve(z: Array) -> Array:
+        gaps = xp.isnan(z)
+        scores = xp.where(gaps, 0.0, z) @ W
+        if not xp.any(gaps):
+            return scores
+        system = identity - normal(Dense(gaps, W.dtype), W) * shrinkage
+        return backend.solve(system, scores[..., None])[..., 0]
+
+    return lambda z: xp.concat([solve(z[rows, :]) for rows in spans(z.shape[0], normal.rows)])

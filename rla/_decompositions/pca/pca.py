@@ -7,9 +7,15 @@ from collections.abc import Hashable, Iterable, Set
 from typing import Any, Literal
 
 from rla._decompositions.pca.axes import Axes, principal_axes
-from rla._decompositions.pca.imputation import imputed_pca, shrinkage
+from rla._decompositions.pca.gappy_table import GappyTable
+from rla._decompositions.pca.imputation import components_at_rank
+from rla._decompositions.pca.refilling import shrinkage
 from rla._decompositions.pca.result import PCAResult, summarize
-from rla._decompositions.pca.standardization import Standardization, checked_vector
+from rla._decompositions.pca.standardization import (
+    Standardization,
+    checked_vector,
+    warn_of_mere_rounding,
+)
 from rla._decompositions.svd.svd import Method
 from rla._engine.settings import Settings
 from rla._engine.solvers.leading import Left
@@ -37,7 +43,7 @@ def rpca(
     method: Method = "auto",
     rand: bool = True,
     weights: Any = None,
-    missing: Literal["raise", "impute"] = "raise",
+    missing: Literal["raise", "impute", "project"] = "raise",
     feature_names: Iterable[Hashable] | None = None,
     init: Any = None,
     rng: Any = None,
@@ -72,10 +78,12 @@ def rpca(
     weights : vector of length m, optional
         A weight of at least 0 for each row. The mean and covariance are those of
         ``numpy.cov(aweights=weights)``, so only their ratios matter.
-    missing : {"raise", "impute"}, default "raise"
+    missing : {"raise", "impute", "project"}, default "raise"
         "impute" fits the observed entries of data with NaN or masked ones, on a dense copy.
         `transform` then takes rows with gaps, and `reconstruct` fills them. Rows and columns
         with nothing observed are left out, with a warning. No gradient flows back through gaps.
+        "project" is the same fit with scores by least squares, which are noisier but unbiased:
+        under "impute", a row that is mostly gaps is drawn towards the origin.
     feature_names : sequence of length n, optional
         Names for the columns of input that has none.
 
@@ -97,8 +105,8 @@ def rpca(
     (4, 1)
     """
     checks.flags(whiten=whiten, retx=retx, rand=rand)
-    checks.choice("missing", missing, ("raise", "impute"))
-    with opened(A, progress=progress, allow_missing=missing == "impute") as given:
+    checks.choice("missing", missing, ("raise", "impute", "project"))
+    with opened(A, progress=progress, allow_missing=missing != "raise") as given:
         M = given.matrix
         k, given = (
             _components(k, M.shape),
@@ -109,16 +117,22 @@ def rpca(
             checked_vector(given, center, "center"),
             checked_vector(given, scale, "scale"),
         )
-        weights = as_counts(M, checked_weights(M, weights))
+        weights = as_counts(M, checked_weights(M, weights, rows=given.row_names))
         search = settings if rand and k != min(M.shape) else None
-        if missing == "impute" and has_gaps(M):
-            pca = imputed_pca(given, k, center, scale, weights, settings, search is None, whiten)
-            return dataclasses.replace(pca, x=pca._scores_of(given)) if retx else pca
-
-        pca, axes = _fit(given, k, center, scale, weights, search, whiten, retx)
-        if missing == "impute":  # New rows may still have gaps.
-            pca = dataclasses.replace(pca, _shrinkage=shrinkage(axes, 1.0))
-        return pca
+        if missing != "raise" and has_gaps(M):
+            table = GappyTable(given, center, scale, weights)
+            pca = table.as_pca(components_at_rank(table, k, settings, search is None), whiten)
+        else:
+            pca, axes = _fit(given, k, center, scale, weights, search, whiten, retx)
+            if missing == "impute":  # New rows may still have gaps.
+                pca = dataclasses.replace(pca, _shrinkage=shrinkage(axes, 1.0))
+        if missing == "project":
+            # Not quite 1, so that what a row leaves undetermined is zero.
+            whole = M.backend.xp.full_like(pca.sdev, 1 - M.backend.eps(M.dtype) ** (2 / 3))
+            pca = dataclasses.replace(pca, _shrinkage=whole)
+        if scale is True:
+            warn_of_mere_rounding(given, pca._center, pca._spread)
+        return dataclasses.replace(pca, x=pca._scores_of(given)) if retx and pca.x is None else pca
 
 
 def plain_pca(given: Input, k: Any, scale: bool, weights: Array | None, rng: Any) -> PCAResult:

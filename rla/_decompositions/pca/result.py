@@ -7,21 +7,19 @@ from typing import Any
 
 from rla._decompositions.completion.row_fits import scores_with_gaps
 from rla._decompositions.linear_maps import require_width
-from rla._decompositions.pca.standardization import Standardization, is_constant
+from rla._decompositions.pca.rounding import above_noise
+from rla._decompositions.pca.standardization import Standardization
 from rla._decompositions.pca.summary import PCASummary, tabulate
 from rla._decompositions.results import Stored, describe, multiply
 from rla._inputs.gaps import has_gaps
 from rla._inputs.opening import Input, on_device_of, opened
-from rla._kernels.basics import adjoint, column_norms, or_one, require_finite
+from rla._kernels.basics import adjoint, or_one, require_finite
 from rla._operators.base import Operator
 from rla._operators.dense import Dense
 from rla._operators.reductions.entries import to_dense
 from rla._operators.stored.dask import is_distributed
 from rla._support.common import Array, public
 from rla.backends import backend_of, scope_of
-
-# A deviation under this many roundings of the terms behind it is noise, not a component.
-_ROUNDINGS = 16
 
 
 @public
@@ -52,7 +50,7 @@ class PCAResult(Stored):
         The column names, if the data had any or `rpca` was given them.
     """
 
-    _format = 2
+    _format = 3
 
     rotation: Array
     sdev: Array
@@ -69,6 +67,7 @@ class PCAResult(Stored):
     _n_rows: float
     #: With ``missing="impute"``: the share of each component that is not noise.
     _shrinkage: Array = None
+    _had_gaps: bool = False
 
     @property
     def eigvals(self) -> Array:
@@ -178,13 +177,20 @@ class PCAResult(Stored):
             return rows + backend.cast(center, dtype)
 
     def reconstruct(self) -> Array:
-        """Return the training data as the components approximate it, in its own units."""
+        """Return the training data as the components approximate it, in its own units.
+
+        After a fit with gaps each component is shrunk by the noise in it, which fills them best.
+        """
         if self.x is None:
             raise ValueError(
                 "This result has no scores, as it was made with retx=False. "
                 "Use inverse_transform(transform(X))."
             )
-        return self.inverse_transform(self.x)
+        return self._predicted(self.x) if self._had_gaps else self.inverse_transform(self.x)
+
+    def _predicted(self, scores: Array) -> Array:
+        with scope_of(scores):
+            return self.inverse_transform(scores * self._shrinkage)
 
     def _from_scores(self) -> Array:
         """Return the k×n map from scores to centred rows."""
@@ -197,31 +203,6 @@ class PCAResult(Stored):
 
     def __repr__(self) -> str:
         return describe(self, rotation=self.rotation, eigvals=self.sdev, x=self.x)
-
-
-def above_noise(
-    sdev: Array, rotation: Array, columns: Standardization, n_rows: float, stored_eps: float
-) -> Array:
-    """Tell which components rounding alone cannot explain.
-
-    It comes from the arithmetic, from the sums behind the means, and from the entries
-    themselves: more so if they lie far from zero, or were stored in half precision. Each
-    component is judged by the columns that it draws on, so a huge one hides no other.
-    """
-    backend = backend_of(sdev)
-    xp, eps, n = backend.xp, backend.eps(sdev.dtype), rotation.shape[0]
-    spread, varies = columns.spread / columns.scale, columns.spread > 0
-    sizes = xp.where(varies, xp.hypot(spread, xp.abs(columns.center) / columns.scale), 0.0)
-    noise = (_ROUNDINGS + math.sqrt(n)) * eps * spread + max(stored_eps, eps) / 2 * sizes
-    # With few rows, the leading directions of pure noise stand out by this factor.
-    standing_out = 1 + math.sqrt(n / n_rows)
-    weights = xp.abs(rotation)
-    own = standing_out * column_norms(weights * backend.cast(noise, sdev.dtype)[:, None])
-    shared = (_ROUNDINGS * eps) ** 2 + (_ROUNDINGS + max(n_rows, n)) * 2.0**-52
-    on_constants = (
-        backend.cast(is_constant(columns.spread, columns.center, eps), sdev.dtype) @ weights**2
-    )
-    return (sdev > own + shared * sdev[:1]) & (on_constants < 0.5)
 
 
 def summarize(
@@ -241,7 +222,7 @@ def summarize(
     ratio = backend.cast((S / or_one(columns.norm(n_rows)[None])) ** 2, S.dtype)
     whitening = None
     if whiten:
-        real = above_noise(sdev, rotation, columns, n_rows, stored_eps)
+        real = above_noise(sdev, rotation, columns, n_rows, backend.eps(S.dtype), stored_eps)
         whitening = xp.where(real, 1 / or_one(sdev), 0.0)
         scores = None if scores is None else scores * whitening
     return PCAResult(

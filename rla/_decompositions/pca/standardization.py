@@ -10,17 +10,47 @@ from rla._inputs.opening import Input, on_device_of
 from rla._kernels.basics import column_norms, squarable
 from rla._operators.base import Operator
 from rla._operators.derived.centered import standardized
+from rla._operators.reductions.entries import columns_of
 from rla._operators.reductions.gram import Gram, with_rows
 from rla._operators.reductions.moments import Moments
-from rla._support.common import Array, listed
+from rla._support.common import Array, listed, warn
 from rla.backends import backend_of
 
-# A column whose deviation is under this many roundings of its mean is constant.
-_CONSTANT_WITHIN = 4
+# A column is constant if its deviation is under this many roundings of its mean, or this share:
+# double precision has digits to spare, which a cancellation often fills with noise.
+_CONSTANT_WITHIN, _LEAST_VARIATION = 4, 1e-12
+# Up to this many roundings it may be what a cancellation left, which shows in this many last bits
+# that are zero in this share of the entries.
+_SUSPECT_WITHIN, _LAST_BITS, _MOSTLY = 256, 3, 0.8
+_MOST_SUSPECTS = 16
 
 
 def is_constant(deviation: Array, mean: Array, eps: float) -> Array:
-    return deviation <= _CONSTANT_WITHIN * eps * abs(mean)
+    return deviation <= max(_CONSTANT_WITHIN * eps, _LEAST_VARIATION) * abs(mean)
+
+
+def warn_of_mere_rounding(given: Input, center: Array, spread: Array) -> None:
+    """Name the columns that scaling blows up, although they seem to vary by rounding alone.
+
+    A device is not made to wait for that.
+    """
+    A, backend = given.matrix, given.matrix.backend
+    eps = backend.eps(A.dtype)
+    slight = ~is_constant(spread, center, eps) & (spread < _SUSPECT_WITHIN * eps * abs(center))
+    if not backend.surely(backend.xp.any(slight)):
+        return
+    suspects = np.flatnonzero(backend.to_host(slight))[:_MOST_SUSPECTS]
+    values = columns_of(A, backend.from_host(suspects))
+    values = np.nan_to_num(backend_of(values).to_host(values).real)
+    is_coarse = np.frexp(values)[0] / eps % 2.0 ** (_LAST_BITS - 1) == 0
+    found = suspects[(is_coarse.mean(axis=0) > _MOSTLY) & (values % 1 != 0).any(axis=0)].tolist()
+    if found:
+        names = [given.column_names[column] for column in found] if given.column_names else found
+        warn(
+            f"The columns {listed(names)} seem to be constant but for rounding, which scaling "
+            "makes as large as any signal. Drop them.",
+            UserWarning,
+        )
 
 
 class Standardization(NamedTuple):

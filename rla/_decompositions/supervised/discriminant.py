@@ -11,15 +11,19 @@ from rla._decompositions.results import Stored, describe
 from rla._decompositions.supervised.shrunk_covariance import ShrunkCovariance, checked_shrinkage
 from rla._engine.settings import Settings
 from rla._inputs.labels import encoded
-from rla._inputs.opening import as_numpy, opened
+from rla._inputs.opening import Input, as_numpy, opened
 from rla._kernels.basics import adjoint, canonical_signs, cross, norm, or_one
+from rla._kernels.qr import orthonormalize
 from rla._kernels.svd import gram_eigenpairs
+from rla._operators.groups import Groups
 from rla._support import checks
 from rla._support.common import Array, listed, public, warn
 from rla.backends import backend_of, scope_of
 
 # The classes differ where they do not vary if this share of their means lies there.
 _SEPARATED = 1e-3
+# Such a direction is given this share of a column's whole variance.
+_LEAST_VARIANCE = 1e-4
 
 
 @public
@@ -162,64 +166,101 @@ def rlda(
     array([[1.732],
            [0.   ]])
     """
-    chosen = checked_shrinkage(shrinkage, auto=True)
-    classes, places = encoded(y, "y")
     with opened(X, "X", progress=progress) as given:
-        M = given.matrix
-        require_same_rows(M, len(places), "y")
-        backend, xp, counts = M.backend, M.backend.xp, np.bincount(places)
-        most = _most_directions(len(counts), M.shape)
-        k = most if k is None else checks.integer("k", k, 1, most, " for these classes and columns")
-        priors = _checked_priors(priors, counts, backend_of(classes).to_host(classes))
-        double = M.precisions[-1]
-        real = backend.real(double)
-        roots, chances = (backend.from_host(x, real) for x in (counts**0.5, priors))
-        groups = (
-            backend.cast(backend.from_host(places)[:, None] == backend.arange(0, len(counts)), real)
-            / roots
-        )
+        return discriminants(given, y, k, shrinkage, priors, rng)
 
-        within = ShrunkCovariance(given, chosen, Settings.checked(M, 10, "auto", rng), "X", groups)
-        means = within.sums / roots[:, None]
-        middle = backend.cast(chances, double) @ means
-        apart = adjoint(means - middle)
-        if within.shrinkage == 0 and norm(within.outside(apart)) > _SEPARATED * norm(apart):
-            warn(
-                "The classes differ in directions in which none of them varies, as always with "
-                "more columns than rows, and those are ignored. Pass shrinkage='auto'.",
-                UserWarning,
-            )
-        coef = within.solve(apart)
-        between = cross(apart, coef)
-        S, turn = gram_eigenpairs(
-            (between + adjoint(between)) / 2 * xp.sqrt(chances * chances[:, None])
-        )
-        S = xp.where(8 * backend.eps(double) ** 0.5 * S[:1] < S, S, 0.0)[:most]
-        scaling = coef * xp.sqrt(chances) @ turn[:, :k] * xp.where(S > 0, 1 / or_one(S), 0.0)[:k]
 
-        center, scale, spread = within.columns
-        scaling = backend.cast(
-            xp.where(S[:k] > 0, canonical_signs(scaling / scale[:, None])[0], 0.0), M.dtype
+def discriminants(
+    given: Input,
+    y: Any,
+    k: int | None,
+    shrinkage: Any,
+    priors: Any,
+    rng: Any,
+    tol: float = 0.0,
+    divisor: int | None = None,
+) -> LDAResult:
+    """Return `rlda`'s result, with any other `divisor` of the covariance, or `tol` for its rank."""
+    M, shrinkage, (classes, places) = (
+        given.matrix,
+        checked_shrinkage(shrinkage, auto=True),
+        encoded(y, "y"),
+    )
+    require_same_rows(M, len(places), "y")
+    backend, xp, counts = M.backend, M.backend.xp, np.bincount(places)
+    most = _most_directions(len(counts), M.shape)
+    k = most if k is None else checks.integer("k", k, 1, most, " for these classes and columns")
+    priors = _checked_priors(priors, counts, backend_of(classes).to_host(classes))
+    double = M.precisions[-1]
+    groups, chances = (
+        Groups(places, double, backend),
+        backend.from_host(priors, backend.real(double)),
+    )
+
+    settings = Settings.checked(M, 10, "auto", rng)
+    within = ShrunkCovariance(given, shrinkage, settings, "X", groups, tol=tol)
+    means = within.sums / groups.roots
+    middle = backend.cast(chances, double) @ means
+    apart = adjoint(means - middle)
+    coef = _coefficients(within, apart) * ((divisor or within.divisor) / within.divisor)
+    S, turn = _between(apart * xp.sqrt(chances), coef * xp.sqrt(chances))
+    S = xp.where(8 * backend.eps(double) ** 0.5 * S[:1] < S, S, 0.0)[:most]
+    scaling = coef * xp.sqrt(chances) @ turn[:, :k] * xp.where(S > 0, 1 / or_one(S), 0.0)[:k]
+
+    center, scale, spread = within.columns
+    scaling = backend.cast(
+        xp.where(S[:k] > 0, canonical_signs(scaling / scale[:, None])[0], 0.0), M.dtype
+    )
+    # A complex normal density has twice the exponent of a real one.
+    factor = 2 if backend.is_complex(M.dtype) else 1
+    distances = xp.real(xp.sum(backend.conj(apart) * coef, axis=0))
+    columns = within.columns._replace(center=center + middle * scale)
+    return LDAResult(
+        classes,
+        backend.cast(chances, backend.real(M.dtype)),
+        backend.cast(center + means * scale, M.dtype),
+        scaling,
+        backend.cast(S[:k] ** 2 / or_one(xp.sum(S**2, keepdims=True)), backend.real(M.dtype)),
+        columns.applied_to(M) @ (scaling * scale[:, None]),
+        within.shrinkage,
+        given.column_names,
+        columns.center,
+        spread,
+        factor * coef / scale[:, None],
+        xp.log(chances) - factor / 2 * distances,
+        places,
+    )
+
+
+def _coefficients(within: ShrunkCovariance, apart: Array) -> Array:
+    """Return ``Σ⁻¹ apart``, and see to directions in which the classes differ but do not vary."""
+    coef = within.solve(apart)
+    if within.shrinkage or not norm(outside := within.outside(apart)) > _SEPARATED * norm(apart):
+        return coef
+    # With too few rows there must be such directions, and they say nothing of new rows.
+    is_chance = within.divisor < apart.shape[0]
+    fate = (
+        "as always with more columns than rows, and those are ignored"
+        if is_chance
+        else "and those outweigh all others"
+    )
+    if within.rank or is_chance:
+        warn(
+            f"The classes differ in directions in which none of them varies, {fate}. "
+            "Pass shrinkage='auto'.",
+            UserWarning,
         )
-        # A complex normal density has twice the exponent of a real one.
-        factor = 2 if backend.is_complex(M.dtype) else 1
-        intercept = xp.log(chances) - factor / 2 * xp.real(xp.linalg.diagonal(between))
-        columns = within.columns._replace(center=center + middle * scale)
-        return LDAResult(
-            classes,
-            backend.cast(chances, backend.real(M.dtype)),
-            backend.cast(center + means * scale, M.dtype),
-            scaling,
-            backend.cast(S[:k] ** 2 / or_one(xp.sum(S**2, keepdims=True)), backend.real(M.dtype)),
-            columns.applied_to(M) @ (scaling * scale[:, None]),
-            within.shrinkage,
-            given.column_names,
-            columns.center,
-            spread,
-            factor * coef / scale[:, None],
-            intercept,
-            places,
-        )
+    return coef if is_chance else coef + outside / _LEAST_VARIANCE
+
+
+def _between(apart: Array, coef: Array) -> tuple[Array, Array]:
+    """Return the roots of the eigenvalues of ``apartᴴ coef``, and its vectors, up to its rank."""
+    if apart.shape[1] > apart.shape[0]:
+        basis = orthonormalize(adjoint(apart))
+        S, turn = _between(apart @ basis, coef @ basis)
+        return S, basis @ turn
+    between = cross(apart, coef)
+    return gram_eigenpairs((between + adjoint(between)) / 2)
 
 
 def _most_directions(classes: int, shape: tuple[int, int]) -> int:

@@ -5,7 +5,8 @@ from typing import Any
 
 from rla._decompositions.linear_maps import as_columns, projected, require_same_rows
 from rla._decompositions.pca.pca import plain_pca
-from rla._decompositions.pca.result import PCAResult, above_noise
+from rla._decompositions.pca.result import PCAResult
+from rla._decompositions.pca.rounding import above_noise
 from rla._decompositions.pca.standardization import Standardization
 from rla._decompositions.results import Stored, describe
 from rla._inputs.opening import on_device_of, opened, opened_matrix
@@ -107,7 +108,7 @@ def rpcr(
         M = given.matrix
         require_same_rows(M, Y.shape[0], "Y")
         backend, xp = M.backend, M.backend.xp
-        Y, weights = _beside(M, Y), as_counts(M, checked_weights(M, weights))
+        Y, weights = _beside(M, Y), as_counts(M, checked_weights(M, weights, rows=given.row_names))
         pca = plain_pca(given._replace(tracked=None), k, bool(scale), weights, rng)
 
         # The scores are orthogonal, so each has its own slope, whatever the rank.
@@ -117,7 +118,9 @@ def rpcr(
         lengths = pca.sdev * (pca._n_rows - 1) ** 0.5
         products = cross(pca.x, as_tall(M, backend.cast(centered / unit, M.dtype)))
         columns = Standardization(pca._center, pca._scale, pca._spread)
-        real = above_noise(pca.sdev, pca.rotation, columns, pca._n_rows, given.stored_eps)
+        real = above_noise(
+            pca.sdev, pca.rotation, columns, pca._n_rows, backend.eps(M.dtype), given.stored_eps
+        )
         inverse = xp.where(real, 1 / or_one(lengths), 0.0)[:, None]
         correlations = products * inverse
         slopes = backend.cast(correlations * inverse * unit, M.dtype)

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from rla._decompositions.pca.result import above_noise
+from rla._decompositions.pca.rounding import above_noise, rounding_of
 from rla._decompositions.pca.standardization import Standardization
 from rla._engine.settings import Settings
 from rla._engine.solvers.nystrom_cg import RidgeSolver
@@ -20,8 +20,8 @@ from rla._kernels.basics import (
 from rla._kernels.svd import gram_eigenpairs
 from rla._operators.base import Operator
 from rla._operators.dense import Dense
-from rla._operators.derived.composite import Difference, LowRank, Product
-from rla._operators.reductions.entries import as_tall
+from rla._operators.derived.composite import Difference, Product
+from rla._operators.groups import Groups
 from rla._operators.reductions.gram import Scatter, gram_of, scatter_of
 from rla._operators.reductions.moments import moments_of
 from rla._operators.stored.dask import is_distributed
@@ -33,6 +33,7 @@ from rla.backends import backend_of
 MOST_DIRECT = 4000
 # Probes that estimate the squared norm of a covariance that is never formed.
 _PROBES = 32
+_VECTORS_AT_ONCE = 128
 
 
 def checked_shrinkage(value: Any, *, auto: bool = False) -> float | str:
@@ -46,9 +47,11 @@ def checked_shrinkage(value: Any, *, auto: bool = False) -> float | str:
 class ShrunkCovariance:
     """The covariance of A's standardized columns, in double precision, within any groups.
 
-    `groups` has orthonormal columns, each constant on one group of rows and zero elsewhere.
-    `scatter` is A's, if that is known.
+    `scatter` is A's, if that is known. Without shrinkage, a direction whose deviation is under
+    `tol` times that of its columns counts as null, as one that is only rounding always does.
     """
+
+    _V: Operator
 
     def __init__(
         self,
@@ -56,8 +59,9 @@ class ShrunkCovariance:
         shrinkage: float | str,
         settings: Settings,
         name: str,
-        groups: Array = None,
+        groups: Groups | None = None,
         scatter: Scatter | None = None,
+        tol: float = 0.0,
     ) -> None:
         A = given.matrix
         backend, (m, n) = A.backend, A.shape
@@ -84,9 +88,8 @@ class ShrunkCovariance:
         #: ``groupsᴴ X``.
         self.sums = backend.zeros((0, n), double)
         if groups is not None:
-            groups = backend.cast(groups, double)
-            self.sums = adjoint(self.X.H @ groups)
-            self._within = Difference(self.X, LowRank(as_tall(A, groups), adjoint(self.sums)))
+            self.sums = groups.sums_of(self.X)
+            self._within = Difference(self.X, groups.spread_over(A, self.sums))
         self.divisor = m - max(self.sums.shape[0], 1)
         trace = max(float(self.columns.norm(m)) ** 2 - float(backend.energy(self.sums)), 0.0)
 
@@ -94,8 +97,13 @@ class ShrunkCovariance:
         #: The entries could be squared as they were.
         self.is_in_range = known is not None
         if self.is_direct:
-            stored_eps = max(given.stored_eps, backend.eps(A.dtype))
-            self._spectrum(known.matrix if known else None, groups, stored_eps, scaled)
+            spacings = backend.eps(A.dtype), given.stored_eps
+            if self._is_primal:
+                self._by_columns(
+                    known.matrix if known else gram_of(self.X), spacings, tol * (shrinkage == 0)
+                )
+            else:
+                self._by_rows(groups, spacings)
         if isinstance(shrinkage, str):
             shrinkage = _oracle_approximating(trace, self._squared_norm(settings), self.divisor, n)
         self.shrinkage, self._ridge = shrinkage, shrinkage * (trace or 1.0) / n
@@ -103,26 +111,39 @@ class ShrunkCovariance:
         if not self.is_direct and shrinkage < 1:
             self._solver = RidgeSolver(self._within, self._ridge / (1 - shrinkage), settings)
 
-    def _spectrum(self, G: Array | None, groups: Array, stored_eps: float, scaled: bool) -> None:
-        """Find the singular values and right vectors that are more than rounding."""
+    def _by_columns(self, G: Array, spacings: tuple[float, float], tol: float) -> None:
+        """Find the singular values and right vectors that are not null, from ``G = XᴴX``."""
         backend, xp, m = self.X.backend, self.X.backend.xp, self.X.shape[0]
-        if self._is_primal:
-            G = (gram_of(self.X) if G is None else G) - cross(self.sums, self.sums)
-            S, V = _refined_pairs(self._within, G)
-            real = above_noise(S / math.sqrt(m), V, self.columns, m, stored_eps)
-        else:
-            G = gram_of(self.X.H)
-            for _ in range(0 if groups is None else 2):
-                G = adjoint(G - groups @ cross(groups, G))
-            S, V = _refined_pairs(self._within.H, G)
-            noise = math.sqrt(m) * max(stored_eps, backend.eps(S.dtype) ** 0.5) * S[0]
-            # Unscaled, one column's rounding could hide all others, and shrinkage mutes it anyway.
-            real = noise + (_norm_of_roundings(self.columns, m, stored_eps) if scaled else 0) < S
+        S, V = _refined_pairs(self._within, G - cross(self.sums, self.sums))
+        real = above_noise(S / math.sqrt(m), V, self.columns, m, *spacings)
+        if tol:
+            lengths = column_norms(adjoint(V * S))
+            real = real & (tol * column_norms(V * lengths[:, None]) < S)
         kept = xp.nonzero(real)[0]
-        self._S, V = xp.take(S, kept), backend.take(V, kept, 1)
-        self._V: Operator = (
-            Dense(V) if self._is_primal else Product(self._within.H, Dense(V / self._S))
-        )
+        self._S, self._V = xp.take(S, kept), Dense(backend.take(V, kept, 1))
+
+    def _by_rows(self, groups: Groups | None, spacings: tuple[float, float]) -> None:
+        """Find the same from ``X Xᴴ``, and never hold all of the right vectors."""
+        backend, xp, m = self.X.backend, self.X.backend.xp, self.X.shape[0]
+        G = gram_of(self.X.H)
+        if groups is not None:
+            for _side in range(2):
+                G = adjoint(G - groups @ (groups.H @ G))
+        S, U = _refined_pairs(self._within.H, G)
+        sdev = S / math.sqrt(m)
+        # Past the first count a right vector would not be orthogonal to the others. Up to the
+        # second, no direction has so much rounding.
+        count = int(xp.count_nonzero(backend.eps(S.dtype) ** 0.5 * S[0] < sdev))
+        sure = int(xp.count_nonzero(sdev[:count] > xp.max(rounding_of(self.columns, m, *spacings))))
+        kept = [backend.arange(0, sure)]
+        for start in range(sure, count, _VECTORS_AT_ONCE):
+            span = slice(start, min(start + _VECTORS_AT_ONCE, count))
+            V = self._within.H @ (U[:, span] / S[span])
+            kept.append(
+                start + xp.nonzero(above_noise(sdev[span], V, self.columns, m, *spacings))[0]
+            )
+        self._S, U = xp.take(S, xp.concat(kept)), backend.take(U, xp.concat(kept), 1)
+        self._V = Product(self._within.H, Dense(U / self._S))
 
     def _squared_norm(self, settings: Settings) -> float:
         if self.is_direct:
@@ -180,7 +201,7 @@ class ShrunkCovariance:
 def _refined_pairs(X: Operator, G: Array) -> tuple[Array, Array]:
     """Return X's singular values and right vectors from ``G = XᴴX``.
 
-    Squaring spoils the small ones, so those are measured again by themselves.
+    Squaring spoils the small ones, so those are measured again by themselves, and so on down.
     """
     backend, xp = X.backend, X.backend.xp
     # Constant columns are common, and need no work.
@@ -191,23 +212,20 @@ def _refined_pairs(X: Operator, G: Array) -> tuple[Array, Array]:
     S, V = gram_eigenpairs(backend.take(backend.take(G, varying, 0), varying, 1))
     place = xp.cumulative_sum(xp.astype(varies, varying.dtype)) - 1
     V = xp.where(varies[:, None], backend.take(V, xp.abs(place), 0), 0.0)
-    spoiled_below = backend.eps(S.dtype) ** 0.25 * max(float(S[0]), math.sqrt(max(X.shape)))
-    count = int(xp.count_nonzero(spoiled_below < S))
-    if count == S.shape[0]:
-        return S, V
-    images = X @ V[:, count:]
-    small, turn = gram_eigenpairs(backend_of(images).gram(images, X.dtype))
-    return xp.concat([S[:count], small]), side_by_side(V[:, :count], V[:, count:] @ turn)
-
-
-def _norm_of_roundings(columns: Standardization, m: int, stored_eps: float) -> Array:
-    """Return about the 2-norm of what rounding adds to m standardized rows far from zero."""
-    backend = backend_of(columns.spread)
-    xp, eps = backend.xp, backend.eps(columns.spread.dtype)
-    halves = xp.where(columns.spread > 0, xp.abs(columns.center) / columns.scale / 2, 0.0)
-    # The entries' errors are independent, but the centre's is the same in every row.
-    of_a_row = norm(halves[:, None])
-    return stored_eps * (of_a_row + math.sqrt(m) * xp.max(halves)) + eps * math.sqrt(m) * of_a_row
+    sound, top = 0, max(float(S[0]), math.sqrt(max(X.shape)))
+    floor, share = backend.eps(S.dtype) * top, backend.eps(S.dtype) ** 0.25
+    while top > floor:
+        sound += int(xp.count_nonzero(share * top < S[sound:]))
+        if sound == S.shape[0]:
+            break
+        large, small = V[:, :sound], V[:, sound:]
+        if sound:  # The Gram matrix has left a little of the large directions in the small ones.
+            small = small - large @ (cross(large, X.gram_times(small)) / S[:sound, None] ** 2)
+        images = X @ small
+        values, turn = gram_eigenpairs(backend_of(images).gram(images, X.dtype))
+        S, V = xp.concat([S[:sound], values]), side_by_side(large, small @ turn)
+        top = float(values[0])
+    return S, V
 
 
 def _oracle_approximating(trace: float, squared_norm: float, m: int, n: int) -> float:

@@ -130,7 +130,10 @@ class StreamingSVD:
         with opened(rows, "rows", dask=False, columns=self._names) as given:
             batch = given.matrix
             self._check_fits(batch.backend, batch.shape[1], "rows")
-            names, weights = given.column_names, checked_weights(batch, weights)
+            names, weights = (
+                given.column_names,
+                checked_weights(batch, weights, rows=given.row_names),
+            )
             moments = moments_of(batch, weights)
             require_finite(moments.deviation[None, :])
             if self._center or weights is not None:

@@ -1,7 +1,7 @@
 """The observations of a masked or sparse matrix: their mean, their links, and folds to hold out."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,14 +26,20 @@ def observed_mean(A: Operator, count: float) -> complex:
     return (sums.sum(dtype=np.result_type(sums.dtype, float)) / count).item()
 
 
-def less(A: Operator, mean: complex) -> Operator:
-    """Return A with a number taken from each observation."""
-    if not mean:
+def less(A: Operator, mean: Any, unit: Array | None = None) -> Operator:
+    """Return the observations less a number, or less a row and then over another, the `unit`."""
+    if unit is None and not mean:
         return A
     if isinstance(A, Masked):
-        return A.changed(offset=(A.offset or 0.0) + mean * (A.unit or 1.0))
+        offset, before = 0.0 if A.offset is None else A.offset, 1.0 if A.unit is None else A.unit
+        return A.changed(
+            offset=offset + mean * before, unit=A.unit if unit is None else before * unit
+        )
     assert isinstance(A, Sparse)
-    return A.with_values(A.values - mean)
+    if unit is None:
+        return A.with_values(A.values - mean)
+    columns = A.coordinates()[1]
+    return A.with_values((A.values - mean[columns]) / unit[columns])
 
 
 def is_connected(A: Operator) -> bool:
@@ -81,14 +87,14 @@ def _root_mean_square(values: Array) -> float:
 class Folds:
     """Each entry's fold is the sum of a random number for its row and one for its column."""
 
-    def __init__(self, A: Operator, rng: np.random.Generator) -> None:
-        self._A = A
+    def __init__(self, A: Operator, rng: np.random.Generator, count: int = FOLDS) -> None:
+        self._A, self._count = A, count
         self._of_row, self._of_column = (
             A.backend.from_host((rng.permutation(side) % FOLDS).astype(np.int8)) for side in A.shape
         )
 
     def _holds(self, fold: int, rows: Array, columns: Array) -> Array:
-        return (rows + columns) % FOLDS == fold
+        return (rows + columns) % self._count == fold
 
     def _stored_in(self, fold: int, A: Sparse) -> Array:
         rows, columns, _ = A.coordinates()

@@ -14,7 +14,7 @@ from rla._operators.reductions.scale import divided, largest_entry, magnitude
 from rla._operators.sparse.base import Sparse
 from rla._operators.tiled import Tiled
 from rla._operators.tiles import EVERYTHING, LARGE_TILE, WHOLE, Share, Tile
-from rla._support.common import Array
+from rla._support.common import Array, DType
 
 NOTHING_OBSERVED = "A has no observed entry. Note that mask is True where A is observed."
 
@@ -82,12 +82,16 @@ class Masked(Tiled):
                 block = self.backend.xp.ones_like(block) if seen is None else seen
             yield Tile(rows, columns, self.backend.cast(block, self.dtype))
 
+    def in_precision(self, dtype: DType) -> Operator:
+        return self.changed(dtype=dtype)
+
     def observations(self, span: slice, axis: int) -> Observations:
         """Return a span of rows, or of columns, with its pattern."""
         where = (EVERYTHING, span) if axis else (span, EVERYTHING)
         base = Dense(self.base.array[where], self.dtype)
         mask = None if self.mask is None else self.mask[where]
-        values = Masked(base, mask).changed(offset=self.offset, unit=self.unit)
+        offset, unit = (_of_columns(x, where[1]) for x in (self.offset, self.unit))
+        values = Masked(base, mask).changed(offset=offset, unit=unit)
         return Observations(values, Masked(base, mask, pattern=True))
 
 
@@ -101,7 +105,7 @@ def _(A: Masked, unit: np.ndarray) -> Operator:
 
 
 def _of_columns(value: Any, columns: slice) -> Any:
-    return value if isinstance(value, float | complex) else value[columns]
+    return value if isinstance(value, float | complex | None) else value[columns]
 
 
 def observations(A: Operator, span: slice, axis: int, held_out: bool = False) -> Observations:

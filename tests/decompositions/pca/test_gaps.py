@@ -12,18 +12,11 @@ from sklearn.pipeline import make_pipeline
 import rla
 from rla.estimators import LowRankImputer
 from tests.matrices import relative, with_spectrum
+from tests.tables import over_column_means
 
 
 def holed(A, share, seed=0):
     return np.where(np.random.default_rng(seed).random(A.shape) < share, np.nan, A)
-
-
-def over_column_means(filled, A, gappy):
-    """Return the standardised error in the gaps, over that of the column means."""
-    errors = [
-        ((x - A) / A.std(axis=0))[np.isnan(gappy)] for x in (filled, np.nanmean(gappy, axis=0))
-    ]
-    return np.linalg.norm(errors[0]) / np.linalg.norm(errors[1])
 
 
 @pytest.mark.parametrize(("load", "most"), [(load_wine, 0.85), (load_breast_cancer, 0.7)])
@@ -125,3 +118,63 @@ def test_the_imputer_fills_new_rows_in_a_pipeline(k):
     assert_array_equal(np.where(np.isnan(gappy[1::2]), np.nan, filled), gappy[1::2])
     assert over_column_means(filled, A[1::2], gappy[1::2]) < 0.85
     assert model.score(gappy[1::2], y[1::2]) > 0.9
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_many_gaps_do_not_collapse_the_fit(seed):
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((400, 2)) @ rng.standard_normal((2, 10))
+    gappy = holed(A + 0.05 * rng.standard_normal(A.shape), 0.65, seed)
+    gappy = gappy[rows := ~np.isnan(gappy).all(axis=1)]
+    judged = np.isnan(gappy) & (np.isfinite(gappy).sum(axis=1, keepdims=True) >= 4)
+    # The noise is alike in every column, which a given rank takes it to be only after any scaling.
+    for k, scale in ((2, False), ("auto", True), *[(2, True)] * (seed == 0)):
+        filled = LowRankImputer(k, scale=scale, random_state=0).fit_transform(gappy)
+        assert np.sqrt(np.mean((filled - A[rows])[judged] ** 2)) < 0.2
+
+
+@pytest.mark.parametrize("shape", [(178, 13), (20, 13)])
+@pytest.mark.parametrize("k", [2, 5])
+def test_reconstruct_fills_gaps_as_the_imputer_does(shape, k):
+    gappy = holed(load_wine().data[: shape[0]], 0.2)
+    pca = rla.rpca(gappy, k, missing="impute", rng=0)
+    expected = LowRankImputer(k, random_state=0).fit_transform(gappy)
+    assert_allclose(np.where(np.isnan(gappy), pca.reconstruct(), gappy), expected)
+
+
+def test_projected_rows_do_not_fall_to_the_origin():
+    rng = np.random.default_rng(0)
+    A = 0.2 * rng.standard_normal((600, 2)) * [1.5, 1] @ rng.standard_normal((2, 1000))
+    A += rng.standard_normal(A.shape)
+    gappy = np.vstack([holed(A[:100], 0.9), A[100:]])
+    true = rla.rpca(A, 2, rng=0).x
+    slopes = {}
+    for missing in ("impute", "project"):
+        x = rla.rpca(gappy, 2, missing=missing, rng=0).x
+        x = x @ np.linalg.lstsq(x[100:], true[100:])[0]
+        slopes[missing] = np.sum(x[:100] * true[:100]) / np.sum(true[:100] ** 2)
+    assert slopes["impute"] < 0.85
+    assert slopes["project"] == pytest.approx(1, abs=0.07)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_the_covariance_is_the_likeliest_where_that_has_a_closed_form(dtype):
+    """With gaps in the last column alone, it follows from a regression (Anderson 1957)."""
+    A = with_spectrum(200, 3, [30, 20, 10], dtype) + 1
+    gappy = A.copy()
+    gappy[:60, 2] = np.nan
+    known = np.column_stack([np.ones(200), A[:, :2]])
+    slopes, (residual,) = np.linalg.lstsq(known[60:], A[60:, 2])[:2]
+    fitted = np.column_stack([A[:, :2], known @ slopes])
+    expected = np.cov(fitted.T.conj(), bias=True) + np.diag([0, 0, residual / 140])
+    pca = rla.rpca(gappy, scale=False, missing="impute")
+    assert relative(pca.loadings @ pca.loadings.conj().T * 199 / 200, expected) < 1e-3
+    assert_allclose(pca.center, fitted.mean(axis=0), atol=1e-3)
+
+
+def test_the_imputer_chooses_a_rank_for_a_table_too_wide_for_em():
+    A = with_spectrum(80, 700, [300, 250, 200, 150])
+    noisy = A + 0.2 * np.random.default_rng(1).standard_normal(A.shape)
+    imputer = LowRankImputer(random_state=0).fit(gappy := holed(noisy, 0.2))
+    assert imputer.n_components_ == 4
+    assert relative(imputer.transform(gappy)[np.isnan(gappy)], A[np.isnan(gappy)]) < 0.05

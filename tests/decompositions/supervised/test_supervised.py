@@ -95,7 +95,7 @@ def test_lda_is_scikit_learns(load, uniform):
     assert_allclose(ours.explained_variance_ratio_, theirs.explained_variance_ratio_)
     # Some releases divide the covariance by m, and others by m − c.
     scores, expected = np.abs(ours.transform(X)), np.abs(theirs.transform(X))
-    factor = min([1, len(X) / (len(X) - c)], key=lambda f: relative(scores * f**0.5, expected))
+    factor = min([1, (len(X) - c) / len(X)], key=lambda f: relative(scores * f**0.5, expected))
     assert relative(scores * factor**0.5, expected) < 1e-8
     assert relative((ours.coef_ * factor) @ X.T, theirs.coef_ @ X.T) < 1e-7
     assert np.mean(ours.predict(X) == theirs.predict(X)) > 0.999

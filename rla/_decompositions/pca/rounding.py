@@ -1,0 +1,48 @@
+"""The one rule for which directions of a covariance are null."""
+
+import math
+
+from rla._decompositions.pca.standardization import Standardization, is_constant
+from rla._kernels.basics import column_norms
+from rla._support.common import Array
+from rla.backends import backend_of
+
+# A deviation under this many roundings of the terms behind it is noise, not a component.
+_ROUNDINGS = 16
+
+
+def rounding_of(columns: Standardization, n_rows: float, eps: float, stored_eps: float) -> Array:
+    """Return the deviation that rounding alone may give a direction along each column.
+
+    It comes from arithmetic with the spacing `eps`, ours or whatever made the data, and from the
+    entries themselves: more so if they lie far from zero, or were stored in half precision.
+    """
+    xp, n = backend_of(columns.spread).xp, columns.spread.shape[0]
+    spread, varies = columns.spread / columns.scale, columns.spread > 0
+    sizes = xp.where(varies, xp.hypot(spread, xp.abs(columns.center) / columns.scale), 0.0)
+    noise = (_ROUNDINGS + math.sqrt(n)) * eps * spread + max(stored_eps, eps) / 2 * sizes
+    # With few rows, the leading directions of pure noise stand out by this factor. The centre's
+    # own rounding is the same in every row, and so adds up in one direction.
+    return (1 + math.sqrt(n / n_rows)) * noise + math.sqrt(n) * 2.0**-53 * sizes
+
+
+def above_noise(
+    sdev: Array,
+    rotation: Array,
+    columns: Standardization,
+    n_rows: float,
+    eps: float,
+    stored_eps: float = 0.0,
+) -> Array:
+    """Tell which components rounding alone cannot explain.
+
+    Each is judged by the columns that it draws on, so a huge one hides no other.
+    """
+    backend = backend_of(sdev)
+    weights, noise = backend.xp.abs(rotation), rounding_of(columns, n_rows, eps, stored_eps)
+    own = column_norms(weights * backend.cast(noise, sdev.dtype)[:, None])
+    # The search and the sums behind the means leave a little of the first component in every other.
+    shared = (_ROUNDINGS * backend.eps(sdev.dtype)) ** 2
+    shared += (_ROUNDINGS + max(n_rows, rotation.shape[0])) * 2.0**-52
+    constant = backend.cast(is_constant(columns.spread, columns.center, eps), sdev.dtype)
+    return (sdev > own + shared * sdev[:1]) & (constant @ weights**2 < 0.5)

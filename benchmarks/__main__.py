@@ -31,6 +31,7 @@ SUITES = {
     "containers": "containers.run",
     "supervised": "supervised.run",
     "tables": "tables.run",
+    "rank": "rank.run",
     "streaming": "pca.streaming",
     "interpolative": "decompositions.interpolative",
     "robust": "decompositions.robust",

@@ -12,6 +12,8 @@ from rla._decompositions.error import estimate_error
 from rla._decompositions.pca.pca import rpca
 from rla._decompositions.pca.result import PCAResult
 from rla._decompositions.pca.summary import PCASummary
+from rla._decompositions.pca.varimax import VarimaxResult
+from rla._decompositions.rank.rank import RankResult, estimate_rank
 from rla._decompositions.robust.robust import RobustPCAResult, rrpca
 from rla._decompositions.supervised.canonical import CCAResult, rcca
 from rla._decompositions.supervised.discriminant import LDAResult, rlda
@@ -28,7 +30,7 @@ if _typing.TYPE_CHECKING:
     from rla import nn as nn
     from rla import plot as plot
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "CCAResult",
@@ -42,11 +44,14 @@ __all__ = [
     "PCASummary",
     "PCRResult",
     "QBResult",
+    "RankResult",
     "RobustPCAResult",
     "SVDResult",
     "StreamingSVD",
+    "VarimaxResult",
     "complete",
     "estimate_error",
+    "estimate_rank",
     "rcca",
     "rcur",
     "reigh",

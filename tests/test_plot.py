@@ -425,3 +425,42 @@ def test_missing_matplotlib_names_the_install_command():
 def test_labels_passed_as_a_colour_are_pointed_to_groups(pca):
     with pytest.raises(ValueError, match="groups="):
         individuals(pca, color=pd.Series(GROUPS).astype(str).astype("category"))
+
+
+def texts(ax):
+    ax.figure.draw_without_rendering()
+    return [text for text in ax.texts if text.get_visible()]
+
+
+@pytest.mark.parametrize("plot", [individuals, biplot])
+def test_rows_are_labelled_by_the_index_or_as_asked(plot):
+    frame = load_wine(as_frame=True).data[::9].rename(index="wine {}".format)
+    pca, options = rla.rpca(frame, 2), {"top": 0} if plot is biplot else {}
+    drawn = texts(plot(pca, labels=True, ax=Figure().subplots(), **options))
+    assert {text.get_text().replace("\n", "") for text in drawn} == set(frame.index)
+    boxes = [text.get_window_extent() for text in drawn]
+    assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
+    (only,) = texts(plot(pca, labels=["first"] + [None] * 19, ax=Figure().subplots(), **options))
+    assert np.hypot(*(only.get_position() - pca.x[0])) < 1
+    with pytest.raises(ValueError, match="each of the 20 rows"):
+        plot(pca, labels=["first"])
+
+
+@pytest.mark.parametrize("plot", [*ALL, rla.plot.contributions])
+def test_every_plot_takes_rotated_components(plot):
+    ax = plot(rla.rpca(load_wine().data, 3).varimax(), ax=Figure().subplots())
+    assert plot is scree or "RC1" in ax.get_xlabel()
+
+
+def test_contributions_are_the_squares_of_a_direction_largest_first():
+    frame = load_wine(as_frame=True).data
+    ax = rla.plot.contributions(rla.rpca(frame, 2), component=1, top=3, ax=Figure().subplots())
+    shares = pd.Series(100 * np.linalg.eigh(frame.corr())[1][:, -2] ** 2, frame.columns).nlargest(3)
+    assert [label.get_text() for label in ax.get_yticklabels()] == list(shares.index)
+    np.testing.assert_allclose([bar.get_width() for bar in ax.patches], shares)
+
+
+def test_the_scree_of_a_rank_shows_its_threshold():
+    found = rla.estimate_rank(load_wine().data, rng=0)
+    values, threshold = (line.get_ydata() for line in scree(found, ax=Figure().subplots()).lines)
+    assert np.count_nonzero(values > threshold[0]) == found.rank

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+import xarray as xr
 
 import rla
 from tests.matrices import relative
@@ -20,6 +21,7 @@ FOLDER = Path(__file__).parent / "stored"
 FACTOR = np.column_stack([1.0 + np.arange(12) % 3, np.arange(12) % 4])
 A = FACTOR @ FACTOR.T
 CLASSES = np.arange(12) % 3
+CUBE = xr.DataArray(A.reshape(12, 3, 4), {"time": range(10, 22)}, ("time", "lat", "lon"))
 
 
 def linear(weight):
@@ -64,6 +66,10 @@ def everything():
         "canonical": [rla.rcca(A, FACTOR, 2), estimators.CCA(2).fit(A, FACTOR)],
         "imputer": estimators.LowRankImputer(2).fit(A),
         "compressed": rla.nn.low_rank_linear(linear(A), 2).state_dict(),
+        # Since 0.3.0.
+        "rank": rla.estimate_rank(A, rng=0),
+        "rotated": rla.rpca(CUBE, 2, dim="time", column_weights=np.ones((3, 4))).varimax(),
+        "chosen": estimators.LowRankImputer(add_indicator=True, random_state=0).fit(A),
     }
 
 
@@ -76,6 +82,7 @@ def test_stored_objects_still_work(path):
     for result in [*stored["results"], stored["pca"]]:
         assert relative(result.reconstruct(), A) < 1e-5
     np.testing.assert_allclose(stored["pca"].transform(A).var(axis=0, ddof=1), 1)
+    assert list(stored["pca"].to_frame().index) == list(range(12))
     assert stored["summary"].cumulative[-1] == pytest.approx(1)
     np.testing.assert_allclose(stored["stream"].update(A[5:]).result().S, centered)
     np.testing.assert_allclose(stored["partial"].partial_fit(A[5:]).singular_values_, centered)
@@ -99,6 +106,14 @@ def test_stored_objects_still_work(path):
         assert relative(*cca.transform(A, FACTOR)) < 1e-10
     restored = rla.nn.load_compressed(linear(0 * A), stored["compressed"])
     assert relative(restored.weight.detach().numpy(), A) < 1e-12
+    if path.stem == "0.2.0":
+        return
+    assert stored["rank"].rank == 2
+    rotated = stored["rotated"]
+    assert relative(rotated.transform(CUBE), rotated.to_xarray().x.sel(time=CUBE.time).data) < 1e-10
+    assert relative(stored["chosen"].transform(gappy), A) < 1e-6
+    cca = stored["canonical"][1]
+    assert relative(cca.inverse_transform(cca.transform(A)), A) < 1e-10
 
 
 def test_pickles_name_no_private_module():

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from rla._inputs.cubes import is_in_a_file
 from rla._inputs.request import Request, Unpacked
 from rla._inputs.stored import with_columns
 from rla._operators.stored.disk import Sliced
@@ -33,7 +34,7 @@ def read(data: Any, request: Request) -> Unpacked | None:
         others = tuple(dimension for dimension in data.dims if dimension != rows)
         raise ValueError(
             f"{name} must be a 2-D matrix, but has the dimensions {data.dims}. For a row for "
-            f"each {rows}, pass {name}.stack(feature={others})."
+            f"each {rows}, pass {name}.stack(feature={others}), or in rpca dim={rows!r}."
         )
     first, last = (data.indexes.get(dimension) for dimension in data.dims)
     if request.columns and _holds(first, request.columns) and not _holds(last, request.columns):
@@ -48,8 +49,7 @@ def _holds(index: Any, names: Any) -> bool:
 
 def _inside(data: Any) -> Any:
     """Return the array inside, without loading one that is still in its file."""
-    is_array = hasattr(data.variable._data, "__array_function__")  # Sparse, or on a device.
-    if data.chunks or data.variable._in_memory or is_array:
+    if not is_in_a_file(data.variable):
         return data.data
     chunks = data.encoding.get("preferred_chunks", {})
     return Sliced(

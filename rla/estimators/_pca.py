@@ -10,10 +10,12 @@ from rla._decompositions.pca.axes import Axes, principal_axes
 from rla._decompositions.pca.rounding import above_noise
 from rla._decompositions.pca.small import small_pca
 from rla._decompositions.pca.standardization import Standardization
+from rla._decompositions.rank.rank import components_to_keep
 from rla._decompositions.svd.streaming import StreamingSVD
 from rla._engine.goals.share import Remainder
+from rla._engine.settings import Settings
 from rla._engine.solvers.leading import Left
-from rla._inputs.opening import opened_matrix
+from rla._inputs.opening import opened, opened_matrix
 from rla._inputs.weights import as_counts, checked_weights
 from rla._kernels.basics import canonical_signs, require_finite
 from rla._operators.base import Operator
@@ -52,9 +54,10 @@ class PCA(Projection):
 
     Parameters
     ----------
-    n_components : int, float, "mle" or None, default None
+    n_components : int, float, "mle", "auto" or None, default None
         The number of components; or, between 0 and 1, the share of the variance that they
-        must exceed; or "mle" for Minka's estimate. None is all of them, less one for "arpack".
+        must exceed; or "mle" for Minka's estimate; or "auto" for as many as `rla.estimate_rank`
+        finds, and at least one. None is all of them, less one for "arpack".
     copy : bool, default True
         Has no effect: the data is never changed.
     whiten : bool, default False
@@ -222,8 +225,8 @@ class PCA(Projection):
     def _components(self, most: int, why: str) -> int | float | str:
         if self.n_components is None:
             return most
-        if isinstance(self.n_components, str) and self.n_components == "mle":
-            return "mle"
+        if isinstance(self.n_components, str) and self.n_components in ("mle", "auto"):
+            return self.n_components
         return _parameters.count_or_share(self.n_components, most, why, least=0)
 
     @keeping_the_earlier_fit
@@ -231,8 +234,13 @@ class PCA(Projection):
         """Fit X, and return its `scores` before whitening if they are wanted."""
         self._check_parameters()
         X = self._validated(X, reset=True, ensure_min_samples=2)
-        (m, n), solver = X.shape, _parameters.pca_solver(self.svd_solver, X, self.n_components)
+        m, n = X.shape
         wanted = self._components(min(m, n), f" for n_samples={m} and n_features={n}")
+        if wanted == "auto":
+            with self._explaining_nan(X), opened(X, "X") as given:
+                random = Settings.checked(given.matrix, 0, 0, _parameters.as_rng(self.random_state))
+                wanted = components_to_keep(given, True, random)
+        solver = _parameters.pca_solver(self.svd_solver, X, wanted)
         if self.n_components is None and solver == "arpack":
             wanted = max(min(m, n) - 1, 1)
         if wanted == "mle" and m < n:

@@ -7,6 +7,6 @@ try:
 except ModuleNotFoundError as error:
     raise _missing_extra("rla.plot", "matplotlib", "plot") from error
 
-from rla.plot._plots import biplot, correlations, individuals, scree
+from rla.plot._plots import biplot, contributions, correlations, individuals, scree
 
-__all__ = ["biplot", "correlations", "individuals", "scree"]
+__all__ = ["biplot", "contributions", "correlations", "individuals", "scree"]

@@ -11,12 +11,11 @@ from matplotlib.backend_bases import RendererBase
 from matplotlib.collections import LineCollection
 from matplotlib.text import Text
 
-from rla.plot._inputs import AS_TEXT
+from rla.plot._inputs import AS_TEXT, MOST_LABELS
 from rla.plot._placement import Place, nearest_point, place_labels
 
-# More could not be read, and would take seconds to place.
-_MOST_LABELS = 100
 _GAP_IN_POINTS = 3
+_OF_POINTS = "0.4"
 # A name that does not fit beside its own arrow is broken into lines of so many letters.
 _LINE_LENGTHS = (16, 9, 6)
 _TO_THE_TIP: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1}
@@ -24,17 +23,25 @@ _SHAFT: dict[str, Any] = {"units": "inches", "width": 0.012}
 _HEAD: dict[str, Any] = {"headwidth": 5, "headlength": 7, "headaxislength": 6}
 
 
-def draw_arrows(ax: Axes, tips: np.ndarray, names: list[str]) -> None:
-    """Draw the arrows. Those that come first have the first claim on room for a label."""
-    if not names:
-        return
-    origin = np.zeros(len(tips))
-    color = matplotlib.rcParams["text.color"]
-    ax.quiver(origin, origin, *tips.T, color=color, zorder=2.5, **_TO_THE_TIP, **_SHAFT, **_HEAD)
-    labels = _Labels(ax, tips[:_MOST_LABELS], names[:_MOST_LABELS])
-    ax.add_artist(labels)
-    ax.apply_aspect()
-    labels.arrange(ax)
+def draw_arrows(
+    ax: Axes, tips: np.ndarray, names: list[str], points: tuple[np.ndarray, list[str]] | None = None
+) -> None:
+    """Draw the arrows, and label any points too. The first have the first claim on room."""
+    if names:
+        origin = np.zeros(len(tips))
+        color = matplotlib.rcParams["text.color"]
+        ax.quiver(
+            origin, origin, *tips.T, color=color, zorder=2.5, **_TO_THE_TIP, **_SHAFT, **_HEAD
+        )
+    (places, texts), tips = points or (tips[:0], []), tips[:MOST_LABELS]
+    if names or texts:
+        ends = np.vstack([0 * tips, places]), np.vstack([tips, places])
+        labels = _Labels(ax, *ends, names[:MOST_LABELS] + texts)
+        for text in labels.texts[len(tips) :]:
+            text.set(size="x-small", color=_OF_POINTS, bbox=None)
+        ax.add_artist(labels)
+        ax.apply_aspect()
+        labels.arrange(ax)
 
 
 class _Labels(Artist):
@@ -42,14 +49,14 @@ class _Labels(Artist):
 
     zorder = 0  # Before the texts that it moves.
 
-    def __init__(self, ax: Axes, tips: np.ndarray, names: list[str]) -> None:
+    def __init__(self, ax: Axes, origins: np.ndarray, tips: np.ndarray, names: list[str]) -> None:
         super().__init__()
         self.set_in_layout(False)
-        self._tips, self._shapes = tips, [_broken(name) for name in names]
+        self._origins, self._tips, self._shapes = origins, tips, [_broken(name) for name in names]
         # Not an outline around the letters: that draws them wider than they measure.
         backing = {"facecolor": ax.get_facecolor(), "alpha": 0.75, "linewidth": 0, "pad": 0.5}
         style = {"ha": "center", "va": "center", "size": "small", "bbox": backing, **AS_TEXT}
-        self._texts = [
+        self.texts = [
             ax.text(x, y, name, in_layout=False, **style)
             for (x, y), name in zip(tips, names, strict=True)
         ]
@@ -63,16 +70,16 @@ class _Labels(Artist):
 
     def arrange(self, ax: Axes, renderer: RendererBase | None = None) -> None:
         gap = _GAP_IN_POINTS * ax.figure.dpi / 72
-        for text in self._texts:
+        for text in self.texts:
             text.set_visible(True)  # Hidden text has no extent.
         legend = ax.get_legend()
         taken = [] if legend is None else [legend.get_window_extent(renderer).get_points()]
         tips = ax.transData.transform(self._tips)
-        labels = list(zip(self._texts, self._shapes, strict=True))
+        labels = list(zip(self.texts, self._shapes, strict=True))
         places = place_labels(
             sizes=[_sizes(text, shapes, renderer) for text, shapes in labels],
             tips=tips,
-            origin=ax.transData.transform((0, 0)),
+            origins=ax.transData.transform(self._origins),
             frame=ax.bbox.get_points(),
             taken=taken,
             gap=gap,

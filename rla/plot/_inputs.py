@@ -1,6 +1,7 @@
 """Check what a plot is given, and bring it to the host as NumPy arrays and text."""
 
 import dataclasses
+import itertools
 from collections.abc import Hashable
 from numbers import Real
 from typing import Any, NamedTuple
@@ -8,7 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.colors import is_color_like
 
+from rla._decompositions.pca.labels import column_index
 from rla._decompositions.pca.result import PCAResult
+from rla._decompositions.pca.varimax import VarimaxResult
 from rla._decompositions.supervised.discriminant import LDAResult
 from rla._support import checks
 from rla._support.common import Array, is_missing, type_name
@@ -17,6 +20,8 @@ from rla.backends import backend_of, is_loaded_type
 # More colours than this cannot be told apart.
 _MOST_GROUPS = 20
 _LONGEST_NAME = 40
+#: More could not be read, and would take seconds to place.
+MOST_LABELS = 100
 
 #: Options that stop matplotlib from reading a name as mathtext or TeX.
 AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -46,6 +51,8 @@ def as_result(pca: Any, X: Any = None) -> PCAResult:
     """Return a result or a fitted estimator as a result, with the scores of any rows X."""
     if isinstance(pca, PCAResult):
         return pca if X is None else dataclasses.replace(pca, x=pca.transform(X))
+    if isinstance(pca, VarimaxResult):
+        return dataclasses.replace(pca._as_pca(), x=pca.x if X is None else pca.transform(X))
     if not is_loaded_type(pca, "rla.estimators", "PCA"):
         raise TypeError(
             f"pca must be a PCAResult, but got {type_name(pca)}. Pass what rla.rpca returns, or a "
@@ -89,7 +96,7 @@ def spread_of(pca: PCAResult) -> np.ndarray:
     """Return each standardized column's root mean square."""
     if pca._spread is None:
         raise ValueError("pca was stored without its columns' variances. Fit it again.")
-    return on_host(pca._spread / pca._scale)
+    return on_host(pca._spread / pca._scale * pca._counts)
 
 
 def checked_plane(pca: PCAResult | Discriminants, components: Any) -> list[int]:
@@ -133,7 +140,30 @@ def columns_on_host(matrix: Array, plane: list[int]) -> np.ndarray:
 
 def column_names(pca: PCAResult, columns: np.ndarray) -> list[str]:
     names = pca.feature_names or range(pca.rotation.shape[0])
+    names = column_index(pca) if pca._grid and not pca.feature_names else names
     return [_one_short_line(names[column]) for column in columns]
+
+
+def row_labels(labels: Any, pca: Any, X: Any, points: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """Return the points that get a label, farthest from the origin first, and their labels."""
+    if labels is None or labels is False:
+        return points[:0], []
+    if labels is True:
+        known = getattr(pca, "_row_names", None) if X is None else row_names_of(X)
+        labels = range(len(points)) if known is None or len(known) != len(points) else known
+    if isinstance(labels, str) or not hasattr(labels, "__len__") or len(labels) != len(points):
+        raise ValueError(
+            f"labels must be True, or hold a label for each of the {len(points)} rows."
+        )
+    names = labels.tolist() if hasattr(labels, "tolist") else list(labels)
+    order = np.argsort(-np.hypot(*points.T), kind="stable")
+    named = (row for row in order if not is_missing(names[row]) and names[row] != "")
+    rows = list(itertools.islice(named, MOST_LABELS))
+    return points[rows], [_one_short_line(names[row]) for row in rows]
+
+
+def row_names_of(X: Any) -> Any:
+    return X.index if is_loaded_type(X, "pandas", "DataFrame") else getattr(X, "obs_names", None)
 
 
 def checked_colors(groups: Any, n_rows: int, style: dict[str, Any]) -> Groups | None:

@@ -1,4 +1,4 @@
-"""Find a free place for each label near the tip of its arrow.
+"""Find a free place for each label near the tip of its arrow. A point is an arrow of no length.
 
 All lengths are in pixels. A box is a 2×2 array of its lower left and upper right corners,
 and a line is a 2×2 array of its ends.
@@ -30,7 +30,7 @@ class Place(NamedTuple):
 def place_labels(
     sizes: Sequence[np.ndarray],
     tips: np.ndarray,
-    origin: np.ndarray,
+    origins: np.ndarray,
     frame: np.ndarray,
     taken: list[np.ndarray],
     gap: float,
@@ -42,7 +42,7 @@ def place_labels(
     """
     steps = np.linspace(frame[0], frame[1], _GRID)
     centers = np.stack(np.meshgrid(*steps.T), axis=-1).reshape(-1, 2)
-    arrows = np.stack(np.broadcast_arrays(origin, tips), axis=1)
+    arrows = np.stack([origins, tips], axis=1)
     occupied, lines, dots = np.reshape(taken, (-1, 2, 2)), arrows, np.stack([tips, tips], axis=1)
     placed: list[Place | None] = []
     for label, (shapes, tip) in enumerate(zip(sizes, tips, strict=True)):
@@ -53,7 +53,7 @@ def place_labels(
             if not len(free):
                 continue
             boxes = np.stack([free - size / 2, free + size / 2], axis=1)
-            boxes = _best_first(boxes, tip, origin, occupied, lines, gap)
+            boxes = _best_first(boxes, tip, origins[label], occupied, lines, gap)
             doubts = _doubts(boxes, tip, others, gap)
             if best is None or doubts.min() < best.doubt:
                 best = Place(boxes[doubts.argmin()], shape, int(doubts.min()))

@@ -1,4 +1,4 @@
-"""The four plots of a principal component analysis."""
+"""The plots of a principal component analysis."""
 
 import math
 from typing import Any, Literal
@@ -10,7 +10,9 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Circle
 from matplotlib.ticker import MaxNLocator
 
+from rla._decompositions.pca.labels import part_of
 from rla._decompositions.pca.result import PCAResult
+from rla._decompositions.rank.rank import RankResult
 from rla._support import checks
 from rla._support.common import type_name
 from rla.plot import _inputs
@@ -40,8 +42,8 @@ def scree(
 
     Parameters
     ----------
-    pca : PCAResult or fitted rla.estimators.PCA
-        In any library and on any device.
+    pca : PCAResult, VarimaxResult, RankResult or fitted rla.estimators.PCA
+        In any library and on any device. A `RankResult` shows its values and its threshold.
     kind : {"variance", "ratio", "cumulative"}, default "variance"
         The variance itself, its proportion of the total, or the running sum of that.
     ax : matplotlib.axes.Axes, optional
@@ -62,14 +64,29 @@ def scree(
     array([0.64, 0.93, 1.  ])
     >>> plt.close(ax.figure)
     """
-    pca = _inputs.as_result(pca)
     checks.choice("kind", kind, _SCREE_LABELS)
+    if isinstance(pca, RankResult):
+        return _draw_rank(pca, kind, ax, style)
+    pca = _inputs.as_result(pca)
     ratio = _inputs.on_host(pca.explained_variance_ratio)
     if kind == "variance":
         heights = _inputs.on_host(pca.sdev) ** 2
     else:
         heights = ratio if kind == "ratio" else np.cumsum(ratio)
+    return _draw_scree(heights, kind, ax, style)
 
+
+def _draw_rank(found: RankResult, kind: str, ax: Axes | None, style: dict[str, Any]) -> Axes:
+    if kind != "variance":
+        raise ValueError(f"A RankResult has no {kind!r} to show. Leave out kind, or pass a PCA.")
+    ax = _draw_scree(_inputs.on_host(found.values), kind, ax, style)
+    ax.axhline(found.threshold, color="0.4", linestyle="--", linewidth=1, label="edge of the noise")
+    ax.set(ylabel="Singular value, with the noise made even", title=f"Rank {found.rank}")
+    ax.legend(frameon=False)
+    return ax
+
+
+def _draw_scree(heights: np.ndarray, kind: str, ax: Axes | None, style: dict[str, Any]) -> Axes:
     ax, k = _axes(ax), len(heights)
     markers: dict[str, Any] = {"marker": "o" if k <= _MOST_MARKERS else "", "markersize": 4}
     ax.plot(np.arange(1, k + 1), heights, **markers | normalize_kwargs(style, Line2D))
@@ -87,6 +104,7 @@ def individuals(
     X: Any = None,
     groups: Any = None,
     ellipses: bool = False,
+    labels: Any = False,
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
@@ -94,7 +112,7 @@ def individuals(
 
     Parameters
     ----------
-    pca : PCAResult or fitted rla.estimators.PCA
+    pca : PCAResult, VarimaxResult or fitted rla.estimators.PCA
         Of real data, with at least two components. The result of `rla.rlda`, or a fitted
         `rla.estimators.LDA`, shows its discriminant scores, coloured by class.
     components : pair of ints, default (0, 1)
@@ -108,6 +126,9 @@ def individuals(
     ellipses : bool, default False
         Outline where 95% of each group would lie if it were normally distributed.
         A group needs three rows for that.
+    labels : bool or vector of length m, default False
+        Name the points, by the data's index or by these. At most 100 are named, the farthest
+        from the origin first, and none whose label is missing or empty.
     ax : matplotlib.axes.Axes, optional
         Where to draw. The default is a new figure.
     **style
@@ -127,16 +148,21 @@ def individuals(
     >>> plt.close(ax.figure)
     """
     of_classes = _inputs.discriminants(pca, X, groups)
-    pca, labels = of_classes or (_inputs.as_result(pca, X), groups)
-    groups = groups if {"c", "color"} & set(style) else labels
+    pca, classes = of_classes or (_inputs.as_result(pca, X), groups)
+    groups = groups if {"c", "color"} & set(style) else classes
     plane = _inputs.checked_plane(pca, components)
     checks.flags(ellipses=ellipses)
     points = _inputs.scores_in(pca, plane)
     groups = _inputs.checked_colors(groups, len(points), style)
+    named = _inputs.row_labels(labels, pca, X, points)
 
     ax = _axes(ax)
     draw_points(ax, points, groups, ellipses, style)
     _draw_plane(ax, pca, plane)
+    if named[1]:
+        ax.margins((_MARGIN - 1) / 2)
+        ax.autoscale_view()
+        draw_arrows(ax, points[:0], [], named)
     return ax
 
 
@@ -154,7 +180,7 @@ def correlations(
 
     Parameters
     ----------
-    pca : PCAResult or fitted rla.estimators.PCA
+    pca : PCAResult, VarimaxResult or fitted rla.estimators.PCA
         Of real data, scaled or not, with at least two components.
     components : pair of ints, default (0, 1)
         The columns of ``pca.rotation`` to show: (0, 1) is PC1 and PC2.
@@ -207,6 +233,7 @@ def biplot(
     components: tuple[int, int] = (0, 1),
     X: Any = None,
     groups: Any = None,
+    labels: Any = False,
     top: int = 10,
     ax: Axes | None = None,
     **style: Any,
@@ -219,7 +246,7 @@ def biplot(
 
     Parameters
     ----------
-    pca, components, X, groups
+    pca, components, X, groups, labels
         As in `individuals`.
     top : int, default 10
         Draw so many arrows, the longest. They are labelled as in `correlations`.
@@ -246,6 +273,7 @@ def biplot(
     top = checks.integer("top", top, 0)
     points = _inputs.scores_in(pca, plane)
     groups = _inputs.checked_colors(groups, len(points), style)
+    named = _inputs.row_labels(labels, pca, X, points)
     directions = _inputs.columns_on_host(pca.loadings if pca.whiten else pca.rotation, plane)
     varying = np.flatnonzero(_inputs.spread_of(pca))
     columns = varying[_longest_first(directions[varying])[:top]]
@@ -256,7 +284,51 @@ def biplot(
     draw_points(ax, points, groups, False, style)
     _draw_plane(ax, pca, plane)
     _show_square(ax, np.vstack([points, tips, (0, 0)]))
-    draw_arrows(ax, tips, _inputs.column_names(pca, columns))
+    draw_arrows(ax, tips, _inputs.column_names(pca, columns), named)
+    return ax
+
+
+def contributions(
+    pca: Any, *, component: int = 0, top: int = 10, ax: Axes | None = None, **style: Any
+) -> Axes:
+    """Plot the columns that make up most of a component, as bars in percent.
+
+    A dashed line marks what each would give if all gave alike.
+
+    Parameters
+    ----------
+    pca : PCAResult, VarimaxResult or fitted rla.estimators.PCA
+    component : int, default 0
+        The column of ``pca.rotation`` to show: 0 is PC1.
+    top : int, default 10
+        The number of bars.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+    **style
+        Passed on to matplotlib's `barh`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt, rla
+    >>> ax = rla.plot.contributions(rla.rpca([[0, 0], [2, 1], [4, 2]], 1, scale=False))
+    >>> [round(bar.get_width()) for bar in ax.patches]
+    [80, 20]
+    >>> plt.close(ax.figure)
+    """
+    pca, top = _inputs.as_result(pca), checks.integer("top", top, 1)
+    component = checks.integer("component", component, 0, pca.rotation.shape[1] - 1)
+    shares = part_of(pca, "contributions")[:, component]
+    columns = np.argsort(-shares, kind="stable")[:top]
+
+    ax, places = _axes(ax), -np.arange(len(columns))
+    ax.barh(places, shares[columns], **style)
+    ax.set_yticks(places, _inputs.column_names(pca, columns), **_inputs.AS_TEXT)
+    ax.axvline(100 / len(shares), color="0.3", linestyle="--", linewidth=1)
+    ax.set_xlabel(f"Contribution to {pca._prefix}{component + 1} (%)", **_inputs.AS_TEXT)
     return ax
 
 
@@ -288,7 +360,7 @@ def _axes(ax: Any) -> Axes:
 def _draw_plane(ax: Axes, pca: PCAResult | _inputs.Discriminants, plane: list[int]) -> None:
     """Name the two components, and draw their axes through the origin."""
     ratio = _inputs.on_host(pca.explained_variance_ratio)
-    prefix = "PC" if isinstance(pca, PCAResult) else "LD"
+    prefix = pca._prefix if isinstance(pca, PCAResult) else "LD"
     for axis, index in zip((ax.xaxis, ax.yaxis), plane, strict=True):
         axis.set_label_text(f"{prefix}{index + 1} ({ratio[index]:.1%})", **_inputs.AS_TEXT)
     for draw_line in (ax.axhline, ax.axvline):

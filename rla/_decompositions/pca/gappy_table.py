@@ -2,12 +2,12 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rla._decompositions.pca.result import PCAResult, summarize
-from rla._decompositions.pca.standardization import Standardization
+from rla._decompositions.pca.standardization import Standardization, Weighted
 from rla._inputs.gaps import as_masked, observed_lines
 from rla._inputs.opening import Input, explaining
 from rla._kernels.basics import canonical_signs, column_norms, in_double, or_one
@@ -51,9 +51,12 @@ class GappyTable:
         self.Z = backend.take(backend.take(to_dense(masked.base), rows, 0), self.kept, 1)
         self.gaps, self.is_centered = xp.isnan(self.Z), center is True
         self.weights = None if weights is None else xp.take(weights, rows)
-        self._columns = self._standardize(
-            *(x if isinstance(x, bool) else xp.take(x, self.kept) for x in (center, scale))
-        )
+        self._columns = self._standardize(self._of_kept(center), self._of_kept(scale))
+
+    def _of_kept(self, argument: Any) -> Any:
+        if isinstance(argument, Weighted):
+            return Weighted(*map(self._of_kept, argument))
+        return argument if isinstance(argument, bool) else self.backend.xp.take(argument, self.kept)
 
     def _standardize(self, center: bool | Array, scale: bool | Array) -> Standardization:
         """Standardize by the observed entries, and fill the gaps with their means."""

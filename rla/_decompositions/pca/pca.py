@@ -13,17 +13,22 @@ from rla._decompositions.pca.refilling import shrinkage
 from rla._decompositions.pca.result import PCAResult, summarize
 from rla._decompositions.pca.standardization import (
     Standardization,
+    Weighted,
     checked_vector,
+    roots_of_weights,
     warn_of_mere_rounding,
 )
+from rla._decompositions.rank.rank import components_to_keep
 from rla._decompositions.svd.svd import Method
 from rla._engine.settings import Settings
 from rla._engine.solvers.leading import Left
+from rla._inputs.cubes import Grid
 from rla._inputs.gaps import has_gaps
 from rla._inputs.opening import Input, opened
 from rla._inputs.weights import as_counts, checked_weights
 from rla._kernels.basics import canonical_signs
 from rla._kernels.svd import Triplets
+from rla._operators.dense import Dense
 from rla._operators.reductions.moments import Moments
 from rla._support import checks
 from rla._support.common import Array
@@ -32,8 +37,9 @@ from rla.backends import backend_of
 
 def rpca(
     A: Any,
-    k: int | float | None = None,
+    k: int | float | Literal["auto"] | None = None,
     *,
+    dim: Hashable | None = None,
     center: bool | Array = True,
     scale: bool | Array = True,
     whiten: bool = False,
@@ -43,6 +49,7 @@ def rpca(
     method: Method = "auto",
     rand: bool = True,
     weights: Any = None,
+    column_weights: Any = None,
     missing: Literal["raise", "impute", "project"] = "raise",
     feature_names: Iterable[Hashable] | None = None,
     init: Any = None,
@@ -56,9 +63,13 @@ def rpca(
     A : matrix of shape (m, n)
         One observation in each row: anything that `rsvd` takes, but no batch. Sparse data
         stays sparse, and the column names of a frame, an AnnData or a DataArray are kept.
-    k : int, float or None, optional
+    k : int, float, "auto" or None, optional
         The number of components; or, between 0 and 1, the share of the variance that as few
-        as possible must explain; or None for all of them.
+        as possible must explain; or "auto" for as many as `estimate_rank` finds, and at least
+        one; or None for all of them.
+    dim : name, optional
+        The dimension of the samples, in a DataArray of any number of dimensions. Each cell of the
+        others is a column, unless it is always missing. The vectors below may then be DataArrays.
     center : bool or vector of length n, default True
         Subtract the column means, or this vector.
     scale : bool or vector of length n, default True
@@ -78,6 +89,8 @@ def rpca(
     weights : vector of length m, optional
         A weight of at least 0 for each row. The mean and covariance are those of
         ``numpy.cov(aweights=weights)``, so only their ratios matter.
+    column_weights : vector of length n, optional
+        A factor of at least 0 for each column's variance after any scaling, such as a cell's area.
     missing : {"raise", "impute", "project"}, default "raise"
         "impute" fits the observed entries of data with NaN or masked ones, on a dense copy.
         `transform` then takes rows with gaps, and `reconstruct` fills them. Rows and columns
@@ -106,24 +119,39 @@ def rpca(
     """
     checks.flags(whiten=whiten, retx=retx, rand=rand)
     checks.choice("missing", missing, ("raise", "impute", "project"))
+    if (grid := Grid.of(A, dim)) is not None:
+        center, scale = grid.vector(center, "center"), grid.vector(scale, "scale")
+        column_weights = grid.vector(column_weights, "column_weights")
+        A = A if dim is None else grid.matrix(A, "A")
     with opened(A, progress=progress, allow_missing=missing != "raise") as given:
-        M = given.matrix
-        k, given = (
-            _components(k, M.shape),
-            given._replace(column_names=_names(given, feature_names)),
+        M, is_auto = given.matrix, isinstance(k, str) and k == "auto"
+        k, rows = (
+            _components(None if is_auto else k, M.shape),
+            grid.labels(grid.dim) if grid else given.row_names,
         )
+        given = given._replace(column_names=_names(given, feature_names), row_names=rows)
         settings = Settings.checked(M, p, q, rng, method).for_input(given, init)
         center, scale = (
             checked_vector(given, center, "center"),
             checked_vector(given, scale, "scale"),
         )
-        weights = as_counts(M, checked_weights(M, weights, rows=given.row_names))
+        roots = None if column_weights is None else roots_of_weights(given, column_weights)
+        scaling = scale if roots is None else Weighted(scale, roots)
+        weights = as_counts(M, checked_weights(M, weights, rows=rows))
+        table = (
+            GappyTable(given, center, scaling, weights)
+            if missing != "raise" and has_gaps(M)
+            else None
+        )
+        if is_auto:
+            k = components_to_keep(
+                Input(Dense(table.Z)) if table else given, center is not False, settings
+            )
         search = settings if rand and k != min(M.shape) else None
-        if missing != "raise" and has_gaps(M):
-            table = GappyTable(given, center, scale, weights)
+        if table:
             pca = table.as_pca(components_at_rank(table, k, settings, search is None), whiten)
         else:
-            pca, axes = _fit(given, k, center, scale, weights, search, whiten, retx)
+            pca, axes = _fit(given, k, center, scaling, weights, search, whiten, retx)
             if missing == "impute":  # New rows may still have gaps.
                 pca = dataclasses.replace(pca, _shrinkage=shrinkage(axes, 1.0))
         if missing == "project":
@@ -132,7 +160,10 @@ def rpca(
             pca = dataclasses.replace(pca, _shrinkage=whole)
         if scale is True:
             warn_of_mere_rounding(given, pca._center, pca._spread)
-        return dataclasses.replace(pca, x=pca._scores_of(given)) if retx and pca.x is None else pca
+        x = pca._scores_of(given) if retx and pca.x is None else pca.x
+        return dataclasses.replace(
+            pca, x=x, _roots=roots, _row_names=rows, _grid=grid and tuple(grid)
+        )
 
 
 def plain_pca(given: Input, k: Any, scale: bool, weights: Array | None, rng: Any) -> PCAResult:
@@ -188,7 +219,7 @@ def _components(k: Any, shape: tuple[int, int]) -> int | float:
         if not 0 < float(k) < 1:
             raise ValueError(
                 f"k must be an integer from 1 to {min(shape)}, or a share of the variance between "
-                f"0 and 1, but got k={k!r}. Pass None for all components."
+                f"0 and 1, but got k={k!r}. Pass None for all components, or 'auto'."
             )
         return float(k)
     return checks.rank(k, shape)

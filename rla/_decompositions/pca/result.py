@@ -3,14 +3,16 @@
 import dataclasses
 import math
 from collections.abc import Hashable
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from rla._decompositions.completion.row_fits import scores_with_gaps
 from rla._decompositions.linear_maps import require_width
+from rla._decompositions.pca import labels
 from rla._decompositions.pca.rounding import above_noise
-from rla._decompositions.pca.standardization import Standardization
+from rla._decompositions.pca.standardization import NO_WEIGHT, Standardization
 from rla._decompositions.pca.summary import PCASummary, tabulate
 from rla._decompositions.results import Stored, describe, multiply
+from rla._inputs.cubes import Grid, is_cube
 from rla._inputs.gaps import has_gaps
 from rla._inputs.opening import Input, on_device_of, opened
 from rla._kernels.basics import adjoint, or_one, require_finite
@@ -18,8 +20,12 @@ from rla._operators.base import Operator
 from rla._operators.dense import Dense
 from rla._operators.reductions.entries import to_dense
 from rla._operators.stored.dask import is_distributed
+from rla._support import checks
 from rla._support.common import Array, public
 from rla.backends import backend_of, scope_of
+
+if TYPE_CHECKING:
+    from rla._decompositions.pca.varimax import VarimaxResult
 
 
 @public
@@ -43,7 +49,8 @@ class PCAResult(Stored):
         The scores of the training data, equal to its `transform`. None with ``retx=False``.
     center, scale : arrays of shape (n,)
         What was subtracted from each column, and what it was then divided by: zeros and
-        ones where nothing was. A column with no observation has the centre NaN.
+        ones where nothing was. A column with no observation has the centre NaN. With
+        ``column_weights``, each column was also multiplied by the root of its weight.
     whiten : bool
         Whether scores are divided by `sdev`.
     feature_names : tuple or None
@@ -51,6 +58,7 @@ class PCAResult(Stored):
     """
 
     _format = 3
+    _prefix: ClassVar[str] = "PC"
 
     rotation: Array
     sdev: Array
@@ -68,6 +76,11 @@ class PCAResult(Stored):
     #: With ``missing="impute"``: the share of each component that is not noise.
     _shrinkage: Array = None
     _had_gaps: bool = False
+    #: The roots of any `column_weights`, which `_scale` has been divided by.
+    _roots: Array = None
+    #: A pandas index, and the fields of a `Grid`.
+    _row_names: Any = None
+    _grid: Any = None
 
     @property
     def eigvals(self) -> Array:
@@ -87,7 +100,19 @@ class PCAResult(Stored):
     @property
     def scale(self) -> Array:
         with scope_of(self.sdev):
-            return backend_of(self.rotation).cast(self._scale, self.sdev.dtype)
+            scale = self._scale if self._roots is None else self._scale * self._roots
+            return backend_of(self.rotation).cast(scale, self.sdev.dtype)
+
+    @property
+    def _counts(self) -> Array:
+        """1 for a column that has any weight, and else 0."""
+        if self._roots is None:
+            return 1.0
+        backend = backend_of(self._roots)
+        with backend.scope():
+            return backend.cast(
+                self._roots > 2 * NO_WEIGHT * backend.xp.max(self._roots), self._roots.dtype
+            )
 
     def summary(self) -> PCASummary:
         """Return a table of the variance that each component explains.
@@ -106,6 +131,90 @@ class PCAResult(Stored):
         )
         return tabulate(sdev, ratio, rotation, self.feature_names)
 
+    def to_frame(self, part: str = "x") -> Any:
+        """Return a part as a pandas data frame, with the data's labels.
+
+        Parameters
+        ----------
+        part : {"x", "rotation", "loadings", "contributions", "cos2"}, default "x"
+            The scores have a row for each row of the data, and the others one for each column.
+            "contributions" is each column's share of a component, in percent. "cos2" is each
+            component's share of a column's variance.
+
+        Examples
+        --------
+        >>> import pandas as pd, rla
+        >>> table = pd.DataFrame({"height": [0, 2, 4], "weight": [0, 1, 2]})
+        >>> rla.rpca(table, 1, scale=False).to_frame("contributions").round(1)
+                 PC1
+        height  80.0
+        weight  20.0
+        """
+        return labels.as_frame(self, part)
+
+    def to_xarray(self) -> Any:
+        """Return the arrays as an xarray Dataset, with a dimension "component" that counts from 1.
+
+        The patterns lie on the data's own grid, with NaN in cells that were left out. An array
+        whose name the grid has already, as `x` may be, gets the prefix ``pca_``.
+
+        Examples
+        --------
+        >>> import numpy as np, rla, xarray as xr
+        >>> cube = xr.DataArray(np.arange(24.0).reshape(4, 2, 3), dims=("time", "lat", "lon"))
+        >>> rla.rpca(cube, 1, dim="time").to_xarray().rotation.dims
+        ('component', 'lat', 'lon')
+        """
+        by_column = ("rotation", "loadings", "center", "scale")
+        return labels.as_dataset(self, by_column, ("eigvals", "sdev", "explained_variance_ratio"))
+
+    def to_anndata(self, adata: Any) -> None:
+        """Write ``obsm["X_pca"]``, ``varm["PCs"]`` and ``uns["pca"]``, where scanpy looks for them.
+
+        Parameters
+        ----------
+        adata : AnnData
+            Its cells must all have been fitted, and it must have every gene that was. Both are
+            matched by name, and other genes get zeros. Otherwise nothing is written.
+
+        Examples
+        --------
+        >>> import anndata, numpy as np, rla
+        >>> cells = anndata.AnnData(np.array([[0.0, 7, 0], [2, 1, 0], [4, 3, 0]]))
+        >>> rla.rpca(cells[:, ["0", "2"]], 1).to_anndata(cells)
+        >>> cells.varm["PCs"].T.round(6) + 0
+        array([[1., 0., 0.]])
+        """
+        labels.write_anndata(self, adata)
+
+    def varimax(self, k: int | None = None, *, normalize: bool = True) -> "VarimaxResult":
+        """Rotate the first k components towards a few large loadings each, as R does.
+
+        Parameters
+        ----------
+        k : int, optional
+            The default is all of them. The answer depends on it.
+        normalize : bool, default True
+            Give every column the same say, however well the components explain it.
+
+        Examples
+        --------
+        >>> import rla
+        >>> data = [[1, 1, 1, 1], [1, 1, -1, -1], [-1, -1, 1, 1], [-1, -1, -1, -1], [1, 1, 1, 1]]
+        >>> (rla.rpca(data, 2).varimax().loadings > 0.9).sum(axis=0)
+        array([2, 2])
+        """
+        from rla._decompositions.pca.varimax import rotated  # That builds on this class.
+
+        checks.flags(normalize=normalize)
+        most = self.rotation.shape[1]
+        k = (
+            most
+            if k is None
+            else checks.integer("k", k, 1, most, ", the components that were fitted")
+        )
+        return rotated(self, k, bool(normalize))
+
     def transform(self, X: Any) -> Array:
         """Return the scores of rows X, in the library, device and precision of X.
 
@@ -113,7 +222,8 @@ class PCAResult(Stored):
         ----------
         X : matrix of shape (rows, n)
             Anything that `rpca` takes. If both X and the training data have column names,
-            those are matched, and other columns of X are ignored. A Series is one row.
+            those are matched, and other columns of X are ignored. A Series is one row. After
+            a fit with ``dim``, a DataArray on the same grid.
 
         Examples
         --------
@@ -122,7 +232,9 @@ class PCAResult(Stored):
         >>> pca.transform([[5, 7]])
         array([[3.]])
         """
-        gappy = self._shrinkage is not None
+        gappy, grid = self._shrinkage is not None, self._grid and Grid(*self._grid)
+        if grid and grid.cells is not None and is_cube(X):
+            X = grid.matrix(X, "X")
         with opened(X, "X", columns=self.feature_names, one_row=True, allow_missing=gappy) as given:
             require_width(given.matrix, "X", self.rotation.shape[0], "the data that was fitted")
             return self._scores_of(given)
@@ -195,7 +307,8 @@ class PCAResult(Stored):
     def _from_scores(self) -> Array:
         """Return the k×n map from scores to centred rows."""
         with scope_of(self.sdev):
-            return adjoint(self.loadings if self.whiten else self.rotation) * self.scale
+            scale = backend_of(self.sdev).cast(self._scale * self._counts, self.sdev.dtype)
+            return adjoint(self.loadings if self.whiten else self.rotation) * scale
 
     @staticmethod
     def _beside(M: Operator, *arrays: Array) -> list[Array]:

@@ -23,6 +23,10 @@ _CONSTANT_WITHIN, _LEAST_VARIATION = 4, 1e-12
 # that are zero in this share of the entries.
 _SUSPECT_WITHIN, _LAST_BITS, _MOSTLY = 256, 3, 0.8
 _MOST_SUSPECTS = 16
+# A column's weight is zero between these shares of the largest, as the cosine of a right angle is.
+_ZERO_WEIGHT = (-1e-6, 1e-12)
+#: What stands in for the root of such a weight, so that nothing is divided by zero.
+NO_WEIGHT = 2.0**-50
 
 
 def is_constant(deviation: Array, mean: Array, eps: float) -> Array:
@@ -53,6 +57,13 @@ def warn_of_mere_rounding(given: Input, center: Array, spread: Array) -> None:
         )
 
 
+class Weighted(NamedTuple):
+    """A `scale` argument, and the roots of weights for the columns once they are scaled."""
+
+    scale: bool | Array
+    roots: Array
+
+
 class Standardization(NamedTuple):
     """What is done to each column, in double precision, and its spread about the centre.
 
@@ -68,6 +79,9 @@ class Standardization(NamedTuple):
         cls, moments: Moments, center: bool | Array, scale: bool | Array, eps: float
     ) -> "Standardization":
         """Return the one that the arguments ask for, of entries with the spacing `eps`."""
+        if isinstance(scale, Weighted):
+            plain = cls.of(moments, center, scale.scale, eps)
+            return plain._replace(scale=plain.scale / scale.roots)
         xp = backend_of(moments.mean).xp
         if isinstance(center, bool):
             center = moments.mean if center else xp.zeros_like(moments.mean)
@@ -139,7 +153,8 @@ def checked_vector(given: Input, value: Any, name: str) -> bool | Array:
     vector = None if value is None else backend.detach(on_device_of(A, value, name))
     if vector is None or tuple(vector.shape) not in ((n,), (1, n)):
         got = "None" if vector is None else f"shape {tuple(vector.shape)}"
-        raise ValueError(f"{name} must be True, False or a vector of length {n}, but got {got}.")
+        switches = "" if name == "column_weights" else "True, False or "
+        raise ValueError(f"{name} must be {switches}a vector of length {n}, but got {got}.")
     dtype = backend.double(A.dtype if name == "center" else backend.real(A.dtype))
     if backend.is_complex(vector.dtype) and not backend.is_complex(dtype):
         raise TypeError(f"{name} must be real here, but has dtype {vector.dtype}.")
@@ -149,3 +164,18 @@ def checked_vector(given: Input, value: Any, name: str) -> bool | Array:
     if name == "scale" and not xp.all(vector > 0):
         raise ValueError("scale has entries that are not positive. Use 1 for a constant column.")
     return vector
+
+
+def roots_of_weights(given: Input, weights: Any) -> Array:
+    """Return the roots of checked `column_weights`."""
+    xp = given.matrix.backend.xp
+    if isinstance(weights := checked_vector(given, weights, "column_weights"), bool):
+        raise TypeError(f"column_weights must be a vector, but got column_weights={weights}.")
+    largest = xp.max(weights)
+    if not (largest > 0 and xp.min(weights) >= _ZERO_WEIGHT[0] * largest):
+        raise ValueError(
+            "column_weights must not be negative, nor all zero. Give a column 0 to leave it out."
+        )
+    return xp.where(
+        weights > _ZERO_WEIGHT[1] * largest, xp.sqrt(xp.abs(weights)), NO_WEIGHT * xp.sqrt(largest)
+    )

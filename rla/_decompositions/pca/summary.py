@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from rla._decompositions.pca.labels import library
 from rla._support.common import public
 
 _NAMES_SHOWN = 3
@@ -43,10 +44,7 @@ class PCASummary:
              variance  sdev  proportion  cumulative
         PC1       4.0   2.0         1.0         1.0
         """
-        try:
-            import pandas as pd
-        except ModuleNotFoundError as error:
-            raise ImportError("to_frame needs pandas. Run `pip install pandas`.") from error
+        pd = library("pandas", "to_frame")
         columns = {name: list(x) for name, x in vars(self).items() if x is not None}
         return pd.DataFrame(columns, [f"PC{number + 1}" for number in range(len(self.sdev))])
 

@@ -1,0 +1,144 @@
+"""Kaiser's varimax rotation, which turns components towards a few large loadings each."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from rla._decompositions.pca import labels
+from rla._decompositions.pca.result import PCAResult
+from rla._decompositions.pca.rounding import above_noise
+from rla._decompositions.pca.standardization import Standardization
+from rla._decompositions.results import Stored, describe
+from rla._inputs.opening import on_device_of, opened_matrix
+from rla._kernels.basics import adjoint, canonical_signs, column_norms, in_double, or_one
+from rla._support.common import Array, public, warn
+from rla.backends import backend_of, scope_of
+
+# Stop once a step turns no direction by more than this.
+_SETTLED, _MOST_STEPS = 1e-10, 20_000
+
+
+@public
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class VarimaxResult(Stored):
+    """Rotated components, largest first, as `PCAResult.varimax` returns them.
+
+    Attributes
+    ----------
+    loadings : array of shape (n, k)
+        On scaled data, each column's correlation with each rotated component.
+    x : array of shape (m, k), or None
+        The scores, which are uncorrelated and of unit variance. Times the loadings they rebuild
+        what the first k components did.
+    explained_variance_ratio : array of shape (k,)
+    """
+
+    loadings: Array
+    x: Array
+    explained_variance_ratio: Array
+    _pca: PCAResult
+    #: From the PCA's scores to these.
+    _turn: Array
+
+    def transform(self, X: Any) -> Array:
+        """Return the rotated scores of rows X, which may be all that `PCAResult.transform` takes.
+
+        Examples
+        --------
+        >>> import rla
+        >>> rla.rpca([[0, 0], [2, 1], [4, 2]], 1).varimax().transform([[6, 3]]).round(6)
+        array([[2.]])
+        """
+        return _turned(self._pca.transform(X), self._turn)
+
+    def to_frame(self, part: str = "x") -> Any:
+        """Return a part as `PCAResult.to_frame` does, with the columns RC1, RC2 and so on.
+
+        Examples
+        --------
+        >>> import rla
+        >>> rla.rpca([[0, 0], [2, 1], [4, 2]], 1).varimax().to_frame("loadings").round(6)
+           RC1
+        0  1.0
+        1  1.0
+        """
+        return self._as_pca().to_frame(part)
+
+    def to_xarray(self) -> Any:
+        """Return the three arrays as `PCAResult.to_xarray` does.
+
+        Examples
+        --------
+        >>> import rla
+        >>> rla.rpca([[0, 0], [2, 1], [4, 2]], 1).varimax().to_xarray().loadings.dims
+        ('component', 'feature')
+        """
+        return labels.as_dataset(self._as_pca(), ("loadings",), ("explained_variance_ratio",))
+
+    def _as_pca(self) -> PCAResult:
+        """Return what plots and labels need. Its directions are not orthogonal."""
+        with scope_of(self.loadings):
+            sdev = column_norms(self.loadings)
+            changed = {"rotation": self.loadings / or_one(sdev), "sdev": sdev, "whiten": True}
+        changed |= {"x": self.x, "explained_variance_ratio": self.explained_variance_ratio}
+        return _Rotated(**vars(self._pca) | changed)
+
+    def __repr__(self) -> str:
+        return describe(self, loadings=self.loadings, x=self.x)
+
+
+class _Rotated(PCAResult):
+    _prefix = "RC"
+
+
+def rotated(pca: PCAResult, k: int, normalize: bool) -> VarimaxResult:
+    backend, dtype = backend_of(pca.rotation), pca.rotation.dtype
+    L = in_double(labels.on_host(pca.loadings[:, :k]))
+    rows = L[labels.counting(pca)]
+    R = _varimax(rows / or_one(column_norms(rows.T))[:, None] if normalize else rows)
+    R = R[:, np.argsort(-column_norms(L @ R), stable=True)]
+    R = R * canonical_signs(np.where((L @ R).any(axis=0), L @ R, 1))[1]
+    shares = labels.on_host(pca.explained_variance_ratio[:k]) @ np.abs(R) ** 2
+    with backend.scope():
+        turn = backend.from_host(np.eye(pca.rotation.shape[1], k) @ R, dtype)
+        if not pca.whiten:
+            columns = Standardization(pca._center, pca._scale, pca._spread)
+            real = above_noise(pca.sdev, pca.rotation, columns, pca._n_rows, backend.eps(dtype))
+            turn = turn * backend.xp.where(real, 1 / or_one(pca.sdev), 0.0)[:, None]
+        return VarimaxResult(
+            backend.from_host(L @ R, dtype),
+            None if pca.x is None else _turned(pca.x, turn),
+            backend.from_host(shares, pca.sdev.dtype),
+            dataclasses.replace(pca, x=None),
+            backend.detach(turn),
+        )
+
+
+def _turned(scores: Array, turn: Array) -> Array:
+    with opened_matrix(scores, "x") as M:
+        return M @ on_device_of(M, turn, "the fit")
+
+
+def _varimax(L: np.ndarray) -> np.ndarray:
+    """Return the rotation R under which the squares of ``L R`` vary most in each column."""
+    R = earlier = np.eye(L.shape[1], dtype=L.dtype)
+    L = L / (np.abs(L).max(initial=0) or 1)
+    for _ in range(_MOST_STEPS):
+        Z = L @ R
+        squares = np.abs(Z) ** 2
+        gradient = adjoint(L) @ (Z * (squares - squares.sum(axis=0) / max(len(L), 1)))
+        # The second term keeps directions with no gradient, as of no variance, where they are.
+        new = _polar(gradient + _SETTLED * (np.abs(gradient).max() + 1e-3) * R)
+        if (step := np.abs(new - R).max()) <= _SETTLED:
+            return new
+        if np.abs(new - earlier).max() < step / 2:  # It swings from side to side of the best.
+            new = _polar(new + R)
+        earlier, R = R, new
+    warn(f"varimax still moved after {_MOST_STEPS} steps. Rotate fewer components.")
+    return R
+
+
+def _polar(B: np.ndarray) -> np.ndarray:
+    U, _, Vh = np.linalg.svd(B)
+    return U @ Vh

@@ -1,0 +1,154 @@
+"""The number of components, from the edge that noise would reach once it is made even."""
+
+import dataclasses
+import math
+from typing import Any, Literal
+
+import numpy as np
+
+from rla._decompositions.rank.edges import SLOPE_VALUES, Count, above_the_edge, above_the_slope
+from rla._decompositions.rank.noise import Noise, Spectrum
+from rla._decompositions.results import Stored, describe
+from rla._engine.settings import Settings
+from rla._inputs.opening import Input, opened
+from rla._support import checks
+from rla._support.common import Array, public, warn
+
+# Values that are computed at first, and at least so many beyond those counted.
+_FIRST_VALUES, _SPARE_VALUES = 16, SLOPE_VALUES + 3
+# Values fall fast if they leave under this share of the energy.
+_NEARLY_NOTHING = 0.01
+# Each round starts from the last one's vectors, so a few iterations will do.
+_OVERSAMPLING, _ITERATIONS, _MOST_ROUNDS = 6, 2, 8
+
+
+@public
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class RankResult(Stored):
+    """The number of components above the noise, as `estimate_rank` returns it.
+
+    Attributes
+    ----------
+    rank : int
+    values : array
+        The leading singular values, once the noise is even in every row and column. There are a
+        few more than `rank`. Those within the noise are only approximate.
+    threshold : float
+        The value that a component had to exceed.
+    """
+
+    rank: int
+    values: Array
+    threshold: float
+
+    def __repr__(self) -> str:
+        return describe(
+            self, rank=self.rank, values=self.values, threshold=float(f"{self.threshold:.4g}")
+        )
+
+
+def estimate_rank(
+    A: Any,
+    *,
+    center: bool = True,
+    noise: Literal["independent", "correlated"] = "independent",
+    max_rank: int | None = None,
+    rng: Any = None,
+    progress: bool = False,
+) -> RankResult:
+    """Count the components that stand above the noise.
+
+    The noise may differ from row to row and from column to column, as that of counts does. The
+    columns' units do not matter.
+
+    Parameters
+    ----------
+    A : matrix of shape (m, n)
+        Anything that `rpca` takes, with no gaps. Sparse data stays sparse.
+    center : bool, default True
+        Subtract the column means. Otherwise they count as a component.
+    noise : {"independent", "correlated"}, default "independent"
+        "correlated" is for noise that is smooth in time or space. It looks for the last wide gap
+        in the spectrum, and so misses a weak component sooner.
+    max_rank : int, optional
+        Count no further.
+    rng, progress
+        As in `rsvd`.
+
+    Returns
+    -------
+    RankResult
+        Its rank is 0 for pure noise. `rla.plot.scree` draws it.
+
+    Warns
+    -----
+    UserWarning
+        If the count reaches `max_rank`.
+
+    Examples
+    --------
+    >>> import numpy as np, rla
+    >>> rng = np.random.default_rng(0)
+    >>> signal = rng.standard_normal((300, 3)) @ rng.standard_normal((3, 40))
+    >>> noise = rng.standard_normal((300, 40)) * np.linspace(0.1, 3, 40)
+    >>> rla.estimate_rank(signal + noise, rng=0).rank
+    3
+    """
+    checks.flags(center=center)
+    checks.choice("noise", noise, ("independent", "correlated"))
+    most = math.inf if max_rank is None else checks.integer("max_rank", max_rank, 1)
+    with opened(A, progress=progress) as given:
+        settings = Settings.checked(given.matrix, _OVERSAMPLING, _ITERATIONS, rng)
+        found = rank_of(given, bool(center), settings, noise == "correlated", most)
+    if found.rank >= most:
+        warn(f"The count reached max_rank={most}, so there may be more. Raise it.", UserWarning)
+    return found
+
+
+def components_to_keep(given: Input, center: bool, settings: Settings) -> int:
+    """Return the rank for a PCA, which has at least one component."""
+    settings = Settings(_OVERSAMPLING, _ITERATIONS, False, "auto", "normal", settings.random)
+    if not (rank := rank_of(given, center, settings).rank):
+        warn("No component stands above the noise, so only the first is kept.", UserWarning)
+    return max(rank, 1)
+
+
+def rank_of(
+    given: Input,
+    center: bool,
+    settings: Settings,
+    is_correlated: bool = False,
+    most: float = math.inf,
+) -> RankResult:
+    A, noise, k, earlier = given.matrix, Noise(given, center), _FIRST_VALUES, None
+    limit = int(min(most + _SPARE_VALUES, *A.shape))
+    if not min(noise.shape):
+        return RankResult(0, A.backend.zeros((min(k, limit),), A.backend.real(A.dtype)), 0.0)
+    settings = dataclasses.replace(settings, until_converged=is_correlated)
+    for _ in range(_MOST_ROUNDS):
+        evened = noise.evened()
+        while True:
+            spectrum = evened.spectrum(min(k, limit), settings)
+            settings = dataclasses.replace(settings, init=spectrum.found.V)
+            count = _exactly(spectrum) or (above_the_slope if is_correlated else above_the_edge)(
+                spectrum
+            )
+            # Onatski's rule sees no gap beyond its values, and one is likely if they fall fast.
+            may_end = is_correlated and spectrum.rest < _NEARLY_NOTHING * evened.energy
+            if k >= limit or (
+                count.rank + _SPARE_VALUES <= k and (_exactly(spectrum) or not may_end)
+            ):
+                break
+            k *= 2
+        if (count.rank, count.plain) == earlier or _exactly(spectrum):
+            break
+        earlier = count.rank, count.plain
+        noise.measure_beside(spectrum, count.plain)
+    return RankResult(int(min(count.rank, most)), spectrum.found.S, count.threshold)
+
+
+def _exactly(spectrum: Spectrum) -> Count | None:
+    """Return the rank of a matrix with no noise. A few derived columns do not make one."""
+    rank = int(np.count_nonzero(spectrum.values > spectrum.rounding))
+    is_exact = rank < len(spectrum.values) and 2 * rank <= min(spectrum.shape)
+    return Count(rank, spectrum.rounding, rank) if is_exact else None

@@ -1,0 +1,113 @@
+"""The number of components, where it was planted."""
+
+import dask.array as da
+import numpy as np
+import pytest
+import scipy.ndimage
+import scipy.sparse
+
+import rla
+from tests.containers import CONTAINERS
+from tests.matrices import gaussian, with_spectrum
+from tests.operators.test_memory import peak_bytes
+from tests.tables import with_gaps
+
+
+def planted(m, n, rank, strength=1, dtype=float, seed=0):
+    """Return components under noise that differs by row and by column."""
+    rng = np.random.default_rng(seed)
+    signal = gaussian((m, rank), rng, dtype) @ gaussian((rank, n), rng, dtype)
+    levels = np.exp(rng.uniform(-0.7, 0.7, (m, 1)) + rng.uniform(-1, 1, n))
+    return (strength * signal + levels * gaussian((m, n), rng, dtype) + 3).astype(dtype)
+
+
+def counts(m, n, rank, mean):
+    rng = np.random.default_rng(0)
+    return rng.poisson(mean * rng.gamma(0.5, 2, (m, rank)) @ rng.gamma(0.5, 2, (rank, n)) / rank)
+
+
+@pytest.mark.parametrize(
+    ("m", "n", "rank"), [(300, 100, 5), (50, 1000, 4), (8000, 40, 6), (400, 200, 40)]
+)
+@pytest.mark.parametrize("strength", [1, 1000])
+def test_a_planted_rank_in_any_units(m, n, rank, strength):
+    found = rla.estimate_rank(planted(m, n, rank, strength) * np.geomspace(1e-6, 1e6, n), rng=0)
+    assert found.rank == rank == np.count_nonzero(found.values > found.threshold)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "complex64"])
+def test_on_every_library(library, dtype):
+    A = planted(200, 60, 3, dtype=dtype)
+    for form in filter(None, (library.array, library.sparse)):
+        found = rla.estimate_rank(form(A), rng=0)
+        assert found.rank == 3
+        assert library.numpy(found.values).dtype == "float32"
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning")
+@pytest.mark.parametrize("kind", ["backed-csc-gzip", "netcdf", "dask"])
+def test_out_of_core(kind, tmp_path):
+    A = planted(200, 60, 3)
+    given = da.from_array(A, 70) if kind == "dask" else CONTAINERS[kind](A, tmp_path)
+    assert rla.estimate_rank(given, rng=0).rank == 3
+
+
+def test_sparse_counts_stay_sparse():
+    A = scipy.sparse.csr_array(counts(6000, 2000, 4, 0.05).astype(float))
+    peak, found = peak_bytes(lambda: rla.estimate_rank(A, rng=0))
+    assert found.rank == 4
+    assert peak < 0.4 * 8 * 6000 * 2000
+
+
+@pytest.mark.parametrize(("dtype", "least"), [("float32", 1e-3), ("float64", 1e-9)])
+@pytest.mark.parametrize("noise", ["independent", "correlated"])
+@pytest.mark.parametrize("rank", [1, 6, 30])
+def test_no_noise(dtype, least, noise, rank):
+    A = with_spectrum(200, 80, np.geomspace(1, least, rank)).astype(dtype)
+    assert rla.estimate_rank(A, noise=noise, rng=0).rank == rank
+
+
+def test_the_mean_counts_only_without_centring():
+    assert rla.estimate_rank(planted(300, 100, 2), center=False, rng=0).rank == 3
+
+
+def test_smooth_noise_needs_the_other_rule():
+    rng = np.random.default_rng(0)
+    noise = scipy.ndimage.gaussian_filter(rng.standard_normal((300, 400)), 1.5, mode="wrap")
+    A = with_spectrum(300, 400, [90, 70, 50]) + noise
+    assert rla.estimate_rank(A, noise="correlated", rng=0).rank == 3
+    assert rla.estimate_rank(noise, noise="correlated", rng=0).rank == 0
+    assert rla.estimate_rank(A, rng=0).rank > 10
+
+
+@pytest.mark.parametrize(
+    "A", [planted(300, 50, 0), np.ones((9, 4)), np.zeros((9, 4)), [[1], [2], [4]]]
+)
+def test_nothing_but_noise(A):
+    assert rla.estimate_rank(A, rng=0).rank == 0
+    with pytest.warns(UserWarning, match="only the first is kept"):
+        assert rla.rpca(A, "auto", rng=0).x.shape[1] == 1
+
+
+def test_constant_columns_and_blank_rows_are_no_noise():
+    A = np.pad(counts(400, 100, 3, 3), [(0, 20), (0, 50)])
+    assert rla.estimate_rank(A, rng=0).rank == 3
+
+
+def test_auto_is_that_rank():
+    A = planted(300, 60, 4)
+    assert rla.rpca(A, "auto", rng=0).x.shape == (300, 4)
+    assert rla.rpca(with_gaps(A), "auto", missing="impute", rng=0).x.shape == (300, 4)
+    assert rla.estimators.PCA("auto", random_state=0).fit(A).n_components_ == 4
+
+
+def test_reaching_max_rank_warns():
+    with pytest.warns(UserWarning, match="max_rank=3"):
+        assert rla.estimate_rank(planted(300, 100, 20), max_rank=3, rng=0).rank == 3
+
+
+def test_refusals():
+    with pytest.raises(ValueError, match="noise must be one of"):
+        rla.estimate_rank(np.eye(3), noise="red")
+    with pytest.raises(ValueError, match="NaN"):
+        rla.estimate_rank(with_gaps(planted(30, 10, 1)))

@@ -13,7 +13,10 @@ _TRACY_WIDOM = 2.02
 _LEAST_RISE = 1.1
 # Only a value this far above the edge is taken out of the noise. Nearer ones are mostly noise.
 _PLAINLY = 1.25
+# That edge is taken no further than this share of the way down the spectrum.
 _SOBER = 0.33
+# A value this many times the next is the edge of a cliff.
+_CLIFF = 3
 #: Onatski's rule takes the slope of this many values past the last one counted.
 SLOPE_VALUES = 5
 
@@ -41,6 +44,13 @@ def above_the_edge(spectrum: Spectrum) -> Count:
     sober = edges[min(rank, len(edges) - 1, int(_SOBER * min(shape)))]
     plain = min(int(np.count_nonzero(values > _PLAINLY * sober)), rank)
     return Count(rank, float(edges[min(rank, len(edges) - 1)]), plain)
+
+
+def up_to_a_cliff(spectrum: Spectrum, count: Count) -> Count:
+    """Take nothing past the last cliff for plain, since that may be a few noisy columns."""
+    values = spectrum.values[: count.plain + 1]
+    (cliffs,) = np.nonzero(values[:-1] > _CLIFF * values[1:])
+    return count._replace(plain=int(cliffs[-1]) + 1) if cliffs.size else count
 
 
 def above_the_slope(spectrum: Spectrum) -> Count:

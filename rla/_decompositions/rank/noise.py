@@ -23,6 +23,8 @@ _LEAST_OF_A_ROW = 0.01
 # A column whose residual keeps under this share of what the others' keep may be explained only by
 # itself. Its noise is then judged by what the others leave of it, which breaks such a component up.
 _LEAST_KEPT = 0.6
+# A column with a copy has no noise at all. It counts this many times the usual column, at most.
+_MOST_MAGNIFIED = 100
 # The energy that is left is measured, not subtracted, once it is under this share.
 _CANCELLED = 1e-3
 # The arithmetic may give a null direction this many roundings of the whole.
@@ -115,7 +117,14 @@ class Noise:
         changes = xp.where(self._varies, or_one(columns / xp.max(columns)), 1.0)
         rows = _noise_behind(xp.abs(rows - floor), down, _row_energies(left))
         self._rows = rows / or_one(xp.mean(rows, keepdims=True)) + _LEAST_OF_A_ROW
-        self._columns = self._columns._replace(scale=self._columns.scale * xp.sqrt(changes))
+        self._columns = self._columns._replace(scale=self._bounded(xp.sqrt(changes)))
+
+    def _bounded(self, changes: Array) -> Array:
+        """Return the columns' new scales, none of which makes its column dwarf the usual one."""
+        xp, (_, scale, spread) = self._given.matrix.backend.xp, self._columns
+        sizes = xp.where(self._varies, spread / (scale * changes), 0.0)
+        usual = xp.sort(sizes)[-1 - self.shape[1] // 2]
+        return scale * changes * xp.maximum(sizes / (_MOST_MAGNIFIED * usual), xp.ones_like(sizes))
 
 
 def _row_energies(X: Array) -> Array:

@@ -1,12 +1,19 @@
 """The number of components, from the edge that noise would reach once it is made even."""
 
 import dataclasses
+import functools
 import math
 from typing import Any, Literal
 
 import numpy as np
 
-from rla._decompositions.rank.edges import SLOPE_VALUES, Count, above_the_edge, above_the_slope
+from rla._decompositions.rank.edges import (
+    SLOPE_VALUES,
+    Count,
+    above_the_edge,
+    above_the_slope,
+    up_to_a_cliff,
+)
 from rla._decompositions.rank.noise import Noise, Spectrum
 from rla._decompositions.results import Stored, describe
 from rla._engine.settings import Settings
@@ -20,6 +27,8 @@ _FIRST_VALUES, _SPARE_VALUES = 16, SLOPE_VALUES + 3
 _NEARLY_NOTHING = 0.01
 # Each round starts from the last one's vectors, so a few iterations will do.
 _OVERSAMPLING, _ITERATIONS, _MOST_ROUNDS = 6, 2, 8
+# A large count has no exact value, and stands once it moves by less than this share.
+_DRIFT = 0.04
 
 
 @public
@@ -120,31 +129,42 @@ def rank_of(
     is_correlated: bool = False,
     most: float = math.inf,
 ) -> RankResult:
-    A, noise, k, earlier = given.matrix, Noise(given, center), _FIRST_VALUES, None
+    A, noise = given.matrix, Noise(given, center)
     limit = int(min(most + _SPARE_VALUES, *A.shape))
+    k = min(_FIRST_VALUES, limit)
     if not min(noise.shape):
-        return RankResult(0, A.backend.zeros((min(k, limit),), A.backend.real(A.dtype)), 0.0)
+        return RankResult(0, A.backend.zeros((k,), A.backend.real(A.dtype)), 0.0)
     settings = dataclasses.replace(settings, until_converged=is_correlated)
-    for _ in range(_MOST_ROUNDS):
-        evened = noise.evened()
-        while True:
-            spectrum = evened.spectrum(min(k, limit), settings)
-            settings = dataclasses.replace(settings, init=spectrum.found.V)
-            count = _exactly(spectrum) or (above_the_slope if is_correlated else above_the_edge)(
-                spectrum
-            )
-            # Onatski's rule sees no gap beyond its values, and one is likely if they fall fast.
-            may_end = is_correlated and spectrum.rest < _NEARLY_NOTHING * evened.energy
-            if k >= limit or (
-                count.rank + _SPARE_VALUES <= k and (_exactly(spectrum) or not may_end)
-            ):
-                break
-            k *= 2
-        if (count.rank, count.plain) == earlier or _exactly(spectrum):
-            break
-        earlier = count.rank, count.plain
-        noise.measure_beside(spectrum, count.plain)
-    return RankResult(int(min(count.rank, most)), spectrum.found.S, count.threshold)
+    rule = above_the_slope if is_correlated else above_the_edge
+    evened, counts = noise.evened(), list[Count]()
+    while True:
+        spectrum = evened.spectrum(k, settings)
+        settings = dataclasses.replace(settings, init=spectrum.found.V)
+        # Later rounds magnify columns that have little noise, and their rounding with them.
+        exact = None if counts else _exactly(spectrum)
+        count = exact or rule(spectrum)
+        is_last = exact or _stands(count, counts) or len(counts) + 1 == _MOST_ROUNDS
+        # Noise that is still uneven inflates the count, so until then only plain values are sought.
+        wanted = (count.rank if is_last else count.plain) + _SPARE_VALUES
+        # Onatski's rule sees no gap beyond its values, and one is likely if they fall fast.
+        may_end = is_correlated and not exact and spectrum.rest < _NEARLY_NOTHING * evened.energy
+        if k < limit and (k < wanted or may_end):
+            k = min(2 * k, limit)
+        elif is_last:
+            return RankResult(int(min(count.rank, most)), spectrum.found.S, count.threshold)
+        else:
+            counts.append(count if counts else up_to_a_cliff(spectrum, count))
+            noise.measure_beside(spectrum, counts[-1].plain)
+            evened = noise.evened()
+
+
+def _stands(count: Count, earlier: list[Count]) -> bool:
+    """Tell whether another round would change nothing much."""
+    is_near = functools.partial(math.isclose, rel_tol=_DRIFT)
+    if not (earlier and is_near(count.plain, earlier[-1].plain)):
+        return False
+    # The first count is no witness, as it took all of the matrix for noise.
+    return count.rank == count.plain or (len(earlier) > 1 and is_near(count.rank, earlier[-1].rank))
 
 
 def _exactly(spectrum: Spectrum) -> Count | None:

@@ -111,3 +111,17 @@ def test_refusals():
         rla.estimate_rank(np.eye(3), noise="red")
     with pytest.raises(ValueError, match="NaN"):
         rla.estimate_rank(with_gaps(planted(30, 10, 1)))
+
+
+@pytest.mark.parametrize("strength", [3, 1000])
+@pytest.mark.parametrize("seed", [5, 14])
+def test_the_noisiest_of_few_columns_are_not_components(strength, seed):
+    assert rla.estimate_rank(planted(8000, 40, 6, strength, seed=seed), rng=seed).rank == 6
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_copied_columns_hide_no_component(dtype):
+    A = planted(600, 200, 12, dtype=dtype)
+    # The noise of a copied column is shared, and so may count.
+    assert 12 <= rla.estimate_rank(np.hstack([A, A[:, :3]]), rng=0).rank <= 15
+    assert 12 <= rla.estimate_rank(np.hstack([A, A[:, :90]]), rng=0).rank <= 200

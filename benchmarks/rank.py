@@ -128,7 +128,7 @@ def _counts(seed: int, hits: list[np.ndarray]) -> Iterator[list[Any]]:
 
 
 def _costs() -> Iterator[list[Any]]:
-    cases = [real.SINGLE[0], real.SINGLE[3], real.SINGLE[4], *real.SPARSE[2:]]
+    cases = [real.SINGLE[4], real.PAPERS[1], *real.SPARSE[2:]]
     planted = [(x.name, x.A, 0) for x in _generated(np.random.default_rng(0)) if x.rank][0:12:3]
     for name, A, _ in (*planted, *real.loaded(cases)):
         estimate = functools.partial(rla.estimate_rank, A, rng=0)

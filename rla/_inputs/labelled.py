@@ -34,7 +34,7 @@ def read(data: Any, request: Request) -> Unpacked | None:
         others = tuple(dimension for dimension in data.dims if dimension != rows)
         raise ValueError(
             f"{name} must be a 2-D matrix, but has the dimensions {data.dims}. For a row for "
-            f"each {rows}, pass {name}.stack(feature={others}), or in rpca dim={rows!r}."
+            f"each {rows}, give rpca dim={rows!r}, or pass {name}.stack(feature={others})."
         )
     first, last = (data.indexes.get(dimension) for dimension in data.dims)
     if request.columns and _holds(first, request.columns) and not _holds(last, request.columns):

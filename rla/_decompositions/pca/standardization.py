@@ -34,14 +34,13 @@ def is_constant(deviation: Array, mean: Array, eps: float) -> Array:
 
 
 def warn_of_mere_rounding(given: Input, center: Array, spread: Array) -> None:
-    """Name the columns that scaling blows up, although they seem to vary by rounding alone.
-
-    A device is not made to wait for that.
-    """
+    """Name the columns that scaling blows up, although they seem to vary by rounding alone."""
     A, backend = given.matrix, given.matrix.backend
+    if not backend.on_host:  # A device is not made to work and wait for a warning.
+        return
     eps = backend.eps(A.dtype)
     slight = ~is_constant(spread, center, eps) & (spread < _SUSPECT_WITHIN * eps * abs(center))
-    if not backend.surely(backend.xp.any(slight)):
+    if not backend.xp.any(slight):
         return
     suspects = np.flatnonzero(backend.to_host(slight))[:_MOST_SUSPECTS]
     values = columns_of(A, backend.from_host(suspects))

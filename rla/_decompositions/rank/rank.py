@@ -136,26 +136,32 @@ def rank_of(
         return RankResult(0, A.backend.zeros((k,), A.backend.real(A.dtype)), 0.0)
     settings = dataclasses.replace(settings, until_converged=is_correlated)
     rule = above_the_slope if is_correlated else above_the_edge
-    evened, counts = noise.evened(), list[Count]()
+    evened, counts, results = noise.evened(), list[Count](), list[RankResult]()
     while True:
         spectrum = evened.spectrum(k, settings)
         settings = dataclasses.replace(settings, init=spectrum.found.V)
         # Later rounds magnify columns that have little noise, and their rounding with them.
         exact = None if counts else _exactly(spectrum)
         count = exact or rule(spectrum)
-        is_last = exact or _stands(count, counts) or len(counts) + 1 == _MOST_ROUNDS
+        is_settled = exact or _stands(count, counts)
+        is_last = is_settled or len(counts) + 1 == _MOST_ROUNDS
         # Noise that is still uneven inflates the count, so until then only plain values are sought.
         wanted = (count.rank if is_last else count.plain) + _SPARE_VALUES
         # Onatski's rule sees no gap beyond its values, and one is likely if they fall fast.
         may_end = is_correlated and not exact and spectrum.rest < _NEARLY_NOTHING * evened.energy
         if k < limit and (k < wanted or may_end):
             k = min(2 * k, limit)
-        elif is_last:
-            return RankResult(int(min(count.rank, most)), spectrum.found.S, count.threshold)
-        else:
-            counts.append(count if counts else up_to_a_cliff(spectrum, count))
-            noise.measure_beside(spectrum, counts[-1].plain)
-            evened = noise.evened()
+            continue
+        result = RankResult(int(min(count.rank, most)), spectrum.found.S, count.threshold)
+        if is_settled:
+            return result
+        if is_last or (counts and count.rank + _SPARE_VALUES <= k):
+            results.append(result)
+        if is_last:  # Of counts that never settle, the least comes from the evenest noise.
+            return min(results, key=lambda result: result.rank)
+        counts.append(count if counts else up_to_a_cliff(spectrum, count))
+        noise.measure_beside(spectrum, counts[-1].plain)
+        evened = noise.evened()
 
 
 def _stands(count: Count, earlier: list[Count]) -> bool:

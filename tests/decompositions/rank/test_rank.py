@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import scipy.ndimage
 import scipy.sparse
+from sklearn.datasets import load_digits
 
 import rla
 from tests.containers import CONTAINERS
@@ -125,3 +126,11 @@ def test_copied_columns_hide_no_component(dtype):
     # The noise of a copied column is shared, and so may count.
     assert 12 <= rla.estimate_rank(np.hstack([A, A[:, :3]]), rng=0).rank <= 15
     assert 12 <= rla.estimate_rank(np.hstack([A, A[:, :90]]), rng=0).rank <= 200
+
+
+def test_nearly_empty_columns_do_not_run_away_with_the_count():
+    pixels, digit = load_digits(return_X_y=True)
+    means = np.array([pixels[digit == value].mean(axis=0) for value in range(10)])
+    counts = np.random.default_rng(24).poisson(means[digit])
+    found = rla.estimate_rank(counts, rng=0)
+    assert found.rank == np.count_nonzero(found.values > found.threshold) == 9

@@ -23,6 +23,8 @@ PAUSE = 0.15
 _HOPELESS = 6
 # The same among the solvers of one kind, of which only the fastest is reported.
 _OUTRUN = 1.4
+# A stall can make a call of up to this many seconds look outrun, so it is timed three times.
+_BRIEF = 0.5
 
 
 @dataclasses.dataclass
@@ -60,6 +62,8 @@ def finalists(ladders: dict[str, Ladder], is_right: Callable[[Any], bool]) -> di
                 run = once(call)
             except np.linalg.LinAlgError:  # It did not converge.
                 break
+            if run.seconds < _BRIEF:
+                run.seconds = min(run.seconds, once(call).seconds, once(call).seconds)
             if run.seconds > cutoff:
                 break
             if is_right(run.result):

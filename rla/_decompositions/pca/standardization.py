@@ -35,25 +35,27 @@ def is_constant(deviation: Array, mean: Array, eps: float) -> Array:
 
 def warn_of_mere_rounding(given: Input, center: Array, spread: Array) -> None:
     """Name the columns that scaling blows up, although they seem to vary by rounding alone."""
-    A, backend = given.matrix, given.matrix.backend
-    if not backend.on_host:  # A device is not made to work and wait for a warning.
-        return
-    eps = backend.eps(A.dtype)
-    slight = ~is_constant(spread, center, eps) & (spread < _SUSPECT_WITHIN * eps * abs(center))
-    if not backend.xp.any(slight):
-        return
-    suspects = np.flatnonzero(backend.to_host(slight))[:_MOST_SUSPECTS]
-    values = columns_of(A, backend.from_host(suspects))
-    values = np.nan_to_num(backend_of(values).to_host(values).real)
-    is_coarse = np.frexp(values)[0] / eps % 2.0 ** (_LAST_BITS - 1) == 0
-    found = suspects[(is_coarse.mean(axis=0) > _MOSTLY) & (values % 1 != 0).any(axis=0)].tolist()
-    if found:
+    # A device is not made to work and wait for a warning.
+    find = given.matrix.backend.suited(on_host=_columns_of_rounding, on_device=lambda *_: [])
+    if found := find(given.matrix, center, spread):
         names = [given.column_names[column] for column in found] if given.column_names else found
         warn(
             f"The columns {listed(names)} seem to be constant but for rounding, which scaling "
             "makes as large as any signal. Drop them.",
             UserWarning,
         )
+
+
+def _columns_of_rounding(A: Operator, center: Array, spread: Array) -> list[int]:
+    backend, eps = A.backend, A.backend.eps(A.dtype)
+    slight = ~is_constant(spread, center, eps) & (spread < _SUSPECT_WITHIN * eps * abs(center))
+    if not backend.xp.any(slight):
+        return []
+    suspects = np.flatnonzero(backend.to_host(slight))[:_MOST_SUSPECTS]
+    values = columns_of(A, backend.from_host(suspects))
+    values = np.nan_to_num(backend_of(values).to_host(values).real)
+    is_coarse = np.frexp(values)[0] / eps % 2.0 ** (_LAST_BITS - 1) == 0
+    return suspects[(is_coarse.mean(axis=0) > _MOSTLY) & (values % 1 != 0).any(axis=0)].tolist()
 
 
 class Weighted(NamedTuple):

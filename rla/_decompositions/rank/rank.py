@@ -136,7 +136,7 @@ def rank_of(
         return RankResult(0, A.backend.zeros((k,), A.backend.real(A.dtype)), 0.0)
     settings = dataclasses.replace(settings, until_converged=is_correlated)
     rule = above_the_slope if is_correlated else above_the_edge
-    evened, counts, results = noise.evened(), list[Count](), list[RankResult]()
+    evened, counts, unsettled = noise.evened(), list[Count](), list[RankResult]()
     while True:
         spectrum = evened.spectrum(k, settings)
         settings = dataclasses.replace(settings, init=spectrum.found.V)
@@ -153,12 +153,10 @@ def rank_of(
             k = min(2 * k, limit)
             continue
         result = RankResult(int(min(count.rank, most)), spectrum.found.S, count.threshold)
-        if is_settled:
-            return result
-        if is_last or (counts and count.rank + _SPARE_VALUES <= k):
-            results.append(result)
         if is_last:  # Of counts that never settle, the least comes from the evenest noise.
-            return min(results, key=lambda result: result.rank)
+            return result if is_settled else min([*unsettled, result], key=lambda x: x.rank)
+        if counts and count.rank + _SPARE_VALUES <= k:  # Nearer to k, it may have been cut short.
+            unsettled.append(result)
         counts.append(count if counts else up_to_a_cliff(spectrum, count))
         noise.measure_beside(spectrum, counts[-1].plain)
         evened = noise.evened()

@@ -41,6 +41,7 @@ SUITES = {
     "disk": "large.disk",
     "dask": "large.dask",
     "sweep": "sweep.run",
+    "switches": "switches.run",
     "gpu": "tensors.on_gpus",
 }
 

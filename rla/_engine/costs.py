@@ -21,8 +21,6 @@ _BY_TILES_FROM = 0.25
 DIRECT_BLOCKS = 6
 # Past this many iterations a Krylov space gains so much that it is worth its cost regardless.
 _MOST_PLAIN_ITERATIONS = 2
-# After one shortcut has failed, another is tried only at this share of the safe route's cost.
-_SECOND_TRY_SHARE = 0.7
 # Under this cost of a column, a coarser precision saves too little to be worth its rounding.
 _LEAST_LOWERED = 2**19
 # The Gram matrix and its workspace may be this share of the input, or this many sketches.
@@ -37,9 +35,8 @@ _FEWEST_WIDENED = 2**16
 # vectors are too rough to save a block, and more than the second gain nothing.
 _FOLD_ROWS = (12, 40)
 _LEAST_FOLDING = 4
-# It pays once a pass takes this many times the latency, and then saves this share of a pass.
+# It pays once a pass takes this many times the latency.
 _FOLD_FROM = 24
-_FOLD_SAVES = 0.6
 # Narrow blocks converge in the fewest columns, and two are the fewest that show a repeated value.
 # On a Gram matrix, this many still multiply at a fair speed.
 _NARROWEST_BLOCK, _ON_GRAM = 2, 16
@@ -53,8 +50,6 @@ _LOOK_SHARE = 1 / 2
 _OVERSHOOT = 1 / 8
 # Each value that has yet to settle usually takes about this many more columns.
 _COLUMNS_PER_VALUE = 2.8
-# Past this order an eigendecomposition waits for memory, and is this many times slower.
-_LARGEST_CACHED, _OUT_OF_CACHE = 2500, 1.6
 # A product in half precision takes this share of one in single, and converting half-precision
 # tiles for that makes it this many times slower.
 _HALF_PRODUCT, _CONVERTING = 0.3, 1.3
@@ -126,7 +121,7 @@ def blocks_to_converge(k: int, block: int, to_rounding: bool) -> float:
     return (2.5 * k / block + 6) * (1.5 if to_rounding else 1)
 
 
-def rows_of_fold(A: Costs, block: int, latency: float = _CALL) -> int:
+def rows_of_fold(A: Costs, block: int, latency: float) -> int:
     """Return the rows to fold A into, or 0 if that would not pay."""
     rows = min(A.shape[0] // _LEAST_FOLDING, _FOLD_ROWS[1] * block)
     rows = int(min(rows, A.stored_bytes / A.members / 8 / A.shape[1]))  # Half the input, at most.
@@ -209,7 +204,7 @@ def cheapest_routes(
         if A.half is not None and plan.q and precision == own and is_large:
             cost, way = min((cost * _CONVERTING, way), (_in_half(A, plan), "scheme in half"))
         # Out of core a shortcut never takes more passes, and those are what counts.
-        if cost < (math.inf if A.passes_count else ceiling * (_SECOND_TRY_SHARE if found else 1)):
+        if cost < (math.inf if A.passes_count else ceiling):
             found.append((way, precision))
     return [*found, (last, safe)]
 
@@ -219,7 +214,7 @@ def _weight(precision: Precision) -> int:
 
 
 def _eigh(n: float) -> float:
-    return (10 * n**3 + 6500 * n**2) * (_OUT_OF_CACHE if n > _LARGEST_CACHED else 1)
+    return 10 * n**3 + 6500 * n**2
 
 
 def _orthogonalizing(rows: int, width: float, block: int) -> float:
@@ -269,8 +264,7 @@ def _shortcut(A: Costs, way: Way, plan: Plan, weight: int) -> float:
     looks = 2 * _eigh(blocks * block)
     if way == "lanczos on gram":
         return gram + blocks * (weight * 2 * n * n * (block + 16) + step) + looks
-    saved = _FOLD_SAVES if plan.q and rows_of_fold(A, block) else 0
-    return (blocks - saved) * (weight * A.trip(block) + step) + looks
+    return blocks * (weight * A.trip(block) + step) + looks
 
 
 def _rank(plan: Plan) -> int:

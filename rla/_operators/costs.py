@@ -69,6 +69,12 @@ class Costs(NamedTuple):
         return cls((m, n), members, column, _READING, 0, stored_bytes, _DENSE_PER_THREAD)
 
     @classmethod
+    def of_computed(cls, shape: Sequence[int], entry: float) -> Self:
+        """Return those of a matrix that is never stored, and of which each entry costs so much."""
+        reading = entry / _DENSE_ENTRY
+        return cls.of_dense(shape, math.inf)._replace(reading=reading, narrowest=reading)
+
+    @classmethod
     def of_sparse(cls, shape: Sequence[int], entries: int, stored_bytes: float) -> Self:
         m, n = map(int, shape)
         column, writing_out = _SPARSE_ENTRY * max(entries, 1), _WRITING_OUT * m * n

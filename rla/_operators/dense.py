@@ -2,12 +2,11 @@
 
 import copy
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
 from rla._kernels.basics import is_ordinary
-from rla._operators.base import Adjoint, Operator, lines_per_tile
+from rla._operators.base import Adjoint, Operator
 from rla._operators.costs import Costs
 from rla._operators.derived.rescaled import Rescaled
 from rla._operators.reductions.entries import lines, to_dense
@@ -15,21 +14,20 @@ from rla._operators.reductions.fold import folded
 from rla._operators.reductions.moments import Moments, moments_of
 from rla._operators.reductions.scale import divided, largest_entry, magnitude
 from rla._operators.sums import multiplies_in_shares, threads_for
-from rla._operators.tiled import Tiled
-from rla._operators.tiles import EVERYTHING, LARGE_TILE, SMALL_TILE, WHOLE, Share, Tile, spans
+from rla._operators.tiled import Computed, Tiled
+from rla._operators.tiles import SMALL_TILE
 from rla._support.common import Array, DType
 from rla.backends import backend_of
 
 # Entries along each side of the sample that usually settles the magnitude without a pass.
 _SAMPLE_SIDE = 24
-# From this many passes, converting the whole matrix once beats converting tiles. Any two will do
-# for an input so small that its copy stays in cache.
-_MANY_PASSES, _IN_CACHE = 6, 2**24
+# From this many passes, converting the whole matrix once beats converting tiles.
+_MANY_PASSES = 6
 # The copy may be half of an input of at most this many bytes.
 _LARGEST_COPIED = 2**30
 
 
-class Dense(Tiled):
+class Dense(Computed):
     """An array. One that BLAS cannot read as it lies is converted a tile at a time."""
 
     def __init__(self, array: Array, dtype: DType | None = None) -> None:
@@ -61,25 +59,9 @@ class Dense(Tiled):
     def gram_times(self, X: Array, axis: int = 0) -> Array:
         return (Operator if self.is_ready else Tiled).gram_times(self, X, axis)
 
-    def cuts(
-        self, axis: int | None, size: int, share: Share = WHOLE
-    ) -> Iterator[tuple[slice, slice]]:
-        """Yield the rows and columns of each tile."""
-        if axis is None:
-            axis = int(self.shape[1] > self.shape[0])
-        length = self.shape[axis]
-        for span in spans(length, lines_per_tile(self, self.shape[1 - axis], size), share):
-            yield (EVERYTHING, span) if axis else (span, EVERYTHING)
-            self.meter((span.stop - span.start) / length)
-
-    def tiles(
-        self, axis: int | None = None, size: int = LARGE_TILE, share: Share = WHOLE
-    ) -> Iterator[Tile]:
-        for rows, columns in self.cuts(axis, size, share):
-            block = self.array[..., rows, columns]
-            yield Tile(
-                rows, columns, block if self.is_ready else self.backend.xp.astype(block, self.dtype)
-            )
+    def entries(self, rows: slice, columns: slice) -> Array:
+        block = self.array[..., rows, columns]
+        return block if self.is_ready else self.backend.xp.astype(block, self.dtype)
 
     def in_precision(self, dtype: DType) -> Operator:
         """Any `costs.half` will do too. Both sides of a product are then rounded to it."""
@@ -134,7 +116,7 @@ def for_passes(A: Operator, passes: float) -> Operator:
         return for_passes(A.base, passes).H
     backend, shape, stored = A.backend, (*A.batch, *A.shape), A.costs.stored_bytes
     is_in_memory = isinstance(A, Tiled) and not A.costs.passes_count
-    pays = is_in_memory and passes >= (2 if stored <= _IN_CACHE else _MANY_PASSES)
+    pays = is_in_memory and passes >= _MANY_PASSES
     if not (pays and 2 * math.prod(shape) * backend.itemsize(A.dtype) <= stored <= _LARGEST_COPIED):
         return A
     array = backend.zeros(shape, A.dtype)

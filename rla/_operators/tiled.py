@@ -5,9 +5,9 @@ import math
 from collections.abc import Iterable, Iterator
 
 from rla._kernels.basics import adjoint, cross
-from rla._operators.base import Operator
+from rla._operators.base import Operator, lines_per_tile
 from rla._operators.sums import added_up, multiplies_in_shares, threads_for
-from rla._operators.tiles import EVERYTHING, LARGE_TILE, SMALL_TILE, WHOLE, Share, Tile
+from rla._operators.tiles import EVERYTHING, LARGE_TILE, SMALL_TILE, WHOLE, Share, Tile, spans
 from rla._support.common import Array
 
 # A tile's rows must outnumber the columns that it multiplies, or adding up takes the time.
@@ -59,6 +59,30 @@ class Tiled(Operator):
         for span, part in parts:
             stack.append(stack.pop() + part if stack and span == EVERYTHING else part)
         return stack[0] if len(stack) == 1 else self.backend.xp.concat(stack, axis=-2)
+
+
+class Computed(Tiled):
+    """A matrix of which any block can be had. It need define only `entries`."""
+
+    @abc.abstractmethod
+    def entries(self, rows: slice, columns: slice) -> Array:
+        """Return a block, in the matrix's dtype."""
+
+    def cuts(
+        self, axis: int | None, size: int, share: Share = WHOLE
+    ) -> Iterator[tuple[slice, slice]]:
+        """Yield the rows and columns of each tile."""
+        if axis is None:
+            axis = int(self.shape[1] > self.shape[0])
+        length = self.shape[axis]
+        for span in spans(length, lines_per_tile(self, self.shape[1 - axis], size), share):
+            yield (EVERYTHING, span) if axis else (span, EVERYTHING)
+            self.meter((span.stop - span.start) / length)
+
+    def tiles(
+        self, axis: int | None = None, size: int = LARGE_TILE, share: Share = WHOLE
+    ) -> Iterator[Tile]:
+        return (Tile(*cut, self.entries(*cut)) for cut in self.cuts(axis, size, share))
 
 
 multiplies_in_shares.register(Tiled, lambda A, width: threads_for(A, width) > 1)

@@ -14,7 +14,7 @@ EVERYTHING = slice(None)
 
 
 class Tile(NamedTuple):
-    """A dense piece of a matrix: some whole rows or some whole columns."""
+    """A dense piece of a matrix: some whole rows or columns. The other span is `EVERYTHING`."""
 
     rows: slice
     columns: slice

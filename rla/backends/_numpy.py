@@ -23,10 +23,10 @@ _ROWS_IN_A_RUN = 128
 # product, unless A is float32 in C order or the sums are short.
 _THIN = 256
 _SHORT = 64
-# Entries that are copied at a time into the other order, and stay in cache meanwhile.
-_TURNED_AT_ONCE = 2**15
 # Entries that one step of a fold adds up, which stay in cache until they are cast.
 _FOLDED_AT_ONCE = 2**16
+# NumPy inverts a triangle as it would any matrix. From this order, two halves are faster.
+_SMALLEST_SPLIT = 48
 
 
 class NumPyBackend(Backend):
@@ -58,15 +58,6 @@ class NumPyBackend(Backend):
 
     def from_host(self, x: Array, dtype: DType | None = None) -> Array:
         return np.asarray(x, dtype=dtype, order="C")
-
-    def put_rows(self, target: Array, rows: slice, values: Array) -> Array:
-        if values.strides[-1] <= values.strides[-2]:
-            target[..., rows, :] = values
-            return target
-        step = _TURNED_AT_ONCE // (values.shape[-2] + 1) + 1
-        for start in range(0, target.shape[-1], step):
-            target[..., rows, start : start + step] = values[..., start : start + step]
-        return target
 
     def in_c_order(self, x: Array) -> Array:
         return np.ascontiguousarray(x)
@@ -181,6 +172,16 @@ class NumPyBackend(Backend):
 
     def clamp(self, x: Array, limit: float) -> Array:
         return super().clamp(x, limit) if self.is_complex(x.dtype) else x.clip(-limit, limit)
+
+    def invert_upper(self, R: Array) -> Array:
+        if R.shape[-1] < _SMALLEST_SPLIT:
+            return super().invert_upper(R)
+        top, bottom = slice(R.shape[-1] // 2), slice(R.shape[-1] // 2, None)
+        inverse = np.zeros_like(R)
+        first = inverse[..., top, top] = self.invert_upper(R[..., top, top])
+        last = inverse[..., bottom, bottom] = self.invert_upper(R[..., bottom, bottom])
+        inverse[..., top, bottom] = -first @ R[..., top, bottom] @ last
+        return inverse
 
     def divide_upper(self, Y: Array, R: Array) -> Array:
         # NumPy has no triangular solve. The inverse is as good if R is well-conditioned or

@@ -23,6 +23,7 @@ SUITES = {
     "products": "products.run",
     "paper": "paper.run",
     "tensors": "tensors.run",
+    "models": "models.run",
     "launches": "launches.run",
     "estimators": "pca.others",
     "pca-small": "pca.small",

@@ -9,8 +9,15 @@ def refuse_exotic(tensor: Any, name: str) -> None:
         raise TypeError(f"{name} {problem}")
 
 
+def holds_codes(tensor: Any) -> bool:
+    """Tell whether this is a parameter that bitsandbytes has quantised, to 4 bits or to 8."""
+    in_eight_bits = hasattr(tensor, "SCB") and not tensor.is_floating_point()
+    return in_eight_bits or getattr(tensor, "quant_state", None) is not None
+
+
 def _problem(torch: Any, tensor: Any, name: str) -> str | None:
-    if torch._C._are_functorch_transforms_active():
+    # torch has no public way to ask. If this one goes away, reading a value raises instead.
+    if getattr(torch._C, "_are_functorch_transforms_active", bool)():
         return (
             "was passed inside a torch.func transform, where rla cannot read values. Use "
             "torch.autograd.grad in place of grad, and a batch dimension in place of vmap."
@@ -21,6 +28,11 @@ def _problem(torch: Any, tensor: Any, name: str) -> str | None:
         return "is on the meta device, and has no values. Load them first."
     if tensor.is_quantized:
         return f"is quantised. Pass {name}.dequantize()."
+    if holds_codes(tensor):
+        return (
+            "is quantised, and holds codes in place of values. Dequantise it first, as with "
+            "bitsandbytes.functional.dequantize_4bit or int8_vectorwise_dequant."
+        )
     if tensor.is_nested:
         return f"is a nested tensor. Pass one of its parts, or torch.cat({name}.unbind())."
     if tensor.is_mkldnn or (tensor.layout != torch.strided and tensor.dense_dim()):

@@ -23,7 +23,7 @@ def pass_meter(shown: bool) -> Iterator[Callable[[float], object]]:
 
 
 @contextlib.contextmanager
-def iteration_meter(shown: bool, name: str, maxiter: int) -> Iterator[Callable[..., None]]:
+def iteration_meter(shown: bool, name: str, maxiter: int | None) -> Iterator[Callable[..., None]]:
     """Yield a function that counts one iteration and shows its keyword arguments."""
     if not shown:
         yield lambda **_: None

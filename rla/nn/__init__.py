@@ -7,11 +7,13 @@ try:
 except ModuleNotFoundError as error:
     raise missing_extra("rla.nn", "torch", "torch") from error
 
-from rla.nn._compress import compress, load_compressed
+from rla.nn._compress import compress
 from rla.nn._linear import LowRankLinear, low_rank_linear
+from rla.nn._loading import load_compressed
 from rla.nn._pca import PCA
+from rla.nn._report import Compression
 
-__all__ = ["PCA", "LowRankLinear", "compress", "load_compressed", "low_rank_linear"]
+__all__ = ["PCA", "Compression", "LowRankLinear", "compress", "load_compressed", "low_rank_linear"]
 
 # Pickles then hold the public names, which never move.
 for _name in __all__:

@@ -10,10 +10,11 @@ from torch import Tensor, nn
 
 from rla._decompositions.svd.svd import rsvd
 from rla._support import checks
-from rla._support.common import type_name, warn
+from rla._support.common import warn
 from rla.backends import scope_of
 from rla.nn._calibration import Calibration
-from rla.nn._hooks import up_to_date
+from rla.nn._layers import Affine, affine, check_layer
+from rla.nn._unmultiplied import weight_of
 
 # Where the inputs leave directions open, the weight itself decides, with this much say.
 _SAY_OF_THE_WEIGHT = 1e-3
@@ -23,12 +24,15 @@ class LowRankLinear(nn.Sequential):
     """Two thin linear layers that stand in for one, as `low_rank_linear` returns them.
 
     `weight`, `bias`, `in_features` and `out_features` are those of the layer that they amount
-    to. The weight is multiplied out each time it is read, so writing to it has no effect.
+    to. The weight is multiplied out each time its values are read, so writing to it has no effect.
     """
 
     @property
     def weight(self) -> Tensor:
-        return self[1].weight @ self[0].weight
+        if torch.jit.is_scripting():
+            return self[1].weight @ self[0].weight
+        else:
+            return weight_of(self[1].weight, self[0].weight)
 
     @property
     def bias(self):  # noqa: ANN202 - TorchScript must infer whether there is one.
@@ -90,14 +94,13 @@ def low_rank_linear(
     )
     """
     check_layer(layer, "layer")
-    calibration = None
-    if inputs is not None:
-        calibration = Calibration(layer)
-        calibration.add_inputs(inputs)
-        if not calibration.n_rows:
-            raise ValueError("inputs has no rows. Pass some, or None to fit the weight alone.")
-    pair = fitted_pair(layer, k, tol, calibration, p=p, q=q, rng=rng)
-    (m, n), rank = layer.weight.shape, cast(nn.Linear, pair[0]).out_features
+    whole = affine(layer)
+    if inputs is None:
+        factors = weight_factors(whole.weight.detach(), k, tol, p=p, q=q, rng=rng)
+    else:
+        factors = _output_factors(whole, inputs, k, tol, p=p, q=q, rng=rng)
+    pair = balanced_pair(whole, *factors)
+    (m, n), rank = whole.weight.shape, cast(nn.Linear, pair[0]).out_features
     if rank * (m + n) > m * n:
         warn(
             f"At rank {rank} the pair has {rank * (m + n)} weights, and the {m}x{n} layer only "
@@ -107,51 +110,38 @@ def low_rank_linear(
     return pair
 
 
-def check_layer(layer: Any, name: str) -> None:
-    """Refuse all but a linear layer whose weight holds its plain values."""
-    if not isinstance(layer, nn.Linear):
-        raise TypeError(
-            f"{name} must be a torch.nn.Linear, but got a {type_name(layer)}. Dequantise it if it "
-            "is quantised, and use rla.rsvd to factor any other weight."
-        )
-    weight = layer.weight
-    if nn.parameter.is_lazy(weight) or weight.is_meta:
-        raise ValueError(f"{name} has no weights yet. Load them, or run a lazy layer once.")
-    packed = tuple(weight.shape) != (layer.out_features, layer.in_features)
-    if (hasattr(weight, "quant_state") and packed) or not (
-        weight.is_floating_point() or weight.is_complex()
-    ):
-        raise TypeError(
-            f"{name} is quantised: its weight holds codes, and not values. Dequantise it into a "
-            "torch.nn.Linear first."
-        )
+def weight_factors(W: Tensor, k: Any, tol: Any, **options: Any) -> tuple[Tensor, Tensor]:
+    U, S, Vh = rsvd(W, k, tol=tol, **options)
+    return S[:, None] * Vh, U
 
 
-def fitted_pair(
-    layer: nn.Linear, k: Any, tol: Any, calibration: Calibration | None, **options: Any
-) -> LowRankLinear:
-    layer = up_to_date(layer)
-    W = layer.weight.detach()
-    if calibration is None:
-        U, S, Vh = rsvd(W, k, tol=tol, **options)
-        first, second = S[:, None] * Vh, U
-    else:
-        with scope_of(W):
-            W = W.to(torch.promote_types(W.dtype, torch.float32))
-            outputs = calibration.outputs()
-            # Only their directions matter, and their squares must fit the weight's precision.
-            outputs = (outputs / (outputs.abs().max() or 1)).to(W.dtype)
-            say = _SAY_OF_THE_WEIGHT * (tol if isinstance(tol, float) else 1)
-            say *= float(outputs.norm() / W.norm()) if outputs.any() else 1
-            k = None if k is None else checks.rank(k, (len(W), W.shape[1]))
-            Vh = rsvd(torch.cat([outputs, say * W.mT]), k, tol=tol, **options).Vh
-            first, second = Vh.conj() @ W, Vh.mT
+def _output_factors(
+    layer: Affine, inputs: Any, k: Any, tol: Any, **options: Any
+) -> tuple[Tensor, Tensor]:
+    calibration, W = Calibration(layer), layer.weight.detach()
+    calibration.add_inputs(inputs)
+    if not calibration.n_rows:
+        raise ValueError("inputs has no rows. Pass some, or None to fit the weight alone.")
+    with scope_of(W):
+        W = W.to(torch.promote_types(W.dtype, torch.float32))
+        outputs = calibration.outputs()
+        # Only their directions matter, and their squares must fit the weight's precision.
+        outputs = (outputs / (outputs.abs().max() or 1)).to(W.dtype)
+        say = _SAY_OF_THE_WEIGHT * (tol if isinstance(tol, float) else 1)
+        say *= float(outputs.norm() / W.norm()) if outputs.any() else 1
+        k = None if k is None else checks.rank(k, (len(W), W.shape[1]))
+        Vh = rsvd(torch.cat([outputs, say * W.mT]), k, tol=tol, **options).Vh
+        return Vh.conj() @ W, Vh.mT
+
+
+def balanced_pair(layer: Affine, first: Tensor, second: Tensor) -> LowRankLinear:
     # An even split keeps both factors in range for half precision, and their gradients alike.
-    root = torch.linalg.vector_norm(first, dim=1).sqrt()
-    return pair_like(layer, first / torch.where(root > 0, root, 1)[:, None], second * root)
+    rows, columns = torch.linalg.vector_norm(first, dim=1), torch.linalg.vector_norm(second, dim=0)
+    shift = torch.where((rows > 0) & (columns > 0), rows.sqrt() / columns.sqrt(), 1)
+    return pair_like(layer, first / shift[:, None], second * shift)
 
 
-def pair_like(layer: nn.Linear, first: Tensor, second: Tensor) -> LowRankLinear:
+def pair_like(layer: Affine, first: Tensor, second: Tensor) -> LowRankLinear:
     """Return these two weights as a pair with the layer's bias, dtype and flags."""
     # Parameters made in inference mode could never be trained.
     with torch.inference_mode(False):

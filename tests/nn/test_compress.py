@@ -268,7 +268,8 @@ def test_layers_with_a_hook_or_a_forward_of_their_own_are_left_alone():
     model = nn.Sequential(*(nn.Linear(16, 16) for _ in range(3)))
     model[0].register_forward_hook(lambda layer, x, y: 10 * y)
     model[1].forward = torch.relu
-    assert list(map(type, compress(model, 0.5, rng=0))) == [nn.Linear, nn.Linear, LowRankLinear]
+    small = compress(model, 0.5, include="*", rng=0)
+    assert list(map(type, small)) == [nn.Linear, nn.Linear, LowRankLinear]
 
 
 def test_a_model_compressed_in_inference_mode_can_be_trained():

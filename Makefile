@@ -2,10 +2,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
 DEMO := .venv-demo/bin
+GPU := .venv-gpu
 # Two test processes with one BLAS thread each beat one process with two.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest
 
-.PHONY: demo test lint docs test-gpu bench bench-gpu notebooks
+.PHONY: demo test lint docs test-cupy test-gpu bench bench-gpu notebooks
 
 demo: .venv-demo/installed
 	$(DEMO)/python benchmarks/demo.py $(if $(IMAGE),"$(IMAGE)")
@@ -23,15 +24,20 @@ lint: .venv/installed
 docs: .venv/installed
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs --doctree-dir build/doctrees . site
 
-test-gpu: .venv/installed
-	$(PYTEST) tests/contracts --on gpu
+# The real CuPy, on the CPU. It needs Linux and g++, and its first run compiles for minutes.
+test-cupy: .venv/installed
+	$(PYTEST) -n 2 -p tests.devices.cupy_on_host.plugin --on cupy tests/contracts \
+		tests/devices/function_cases.py tests/devices/real_cupy_cases.py
+
+test-gpu: $(GPU)/installed
+	$(GPU)/bin/pytest tests/contracts --on gpu
 
 # Some machines pin OpenBLAS to an older kernel, which would slow every contender.
 bench: .venv/bench-installed
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks $(SUITES)
 
-bench-gpu: .venv/bench-installed
-	$(BIN)/python -m benchmarks gpu
+bench-gpu: $(GPU)/installed
+	$(GPU)/bin/python -m benchmarks gpu
 
 # The stored pictures must not show the paper's data, which is not ours to ship.
 notebooks: .venv/installed
@@ -50,4 +56,13 @@ notebooks: .venv/installed
 
 .venv/bench-installed: .venv/installed
 	$(BIN)/python -m pip install --quiet --group bench
+	touch $@
+
+# CuPy must be built for the CUDA that PyTorch brings, which is only known once that is installed.
+$(GPU)/installed: pyproject.toml
+	$(PYTHON) -m venv $(GPU)
+	$(GPU)/bin/python -m pip install --quiet "pip>=25.1"
+	$(GPU)/bin/python -m pip install --quiet --group test --editable ".[dask,plot,sklearn]"
+	cuda=$$($(GPU)/bin/python -c "import torch; print((torch.version.cuda or '')[:2])"); \
+		[ -z "$$cuda" ] || $(GPU)/bin/python -m pip install --quiet "cupy-cuda$${cuda}x>=14"
 	touch $@

@@ -9,6 +9,7 @@ from tests.libraries import LIBRARIES, ON_CPU, Library
 
 # These import CuPy and hold no examples; tests/devices runs them against a stand-in.
 collect_ignore = ["rla/backends/_cupy.py", "rla/_operators/sparse/cupy.py"]
+collect_ignore_glob = ["tests/devices/cupy_on_host/*"]
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:

@@ -56,7 +56,9 @@ def test_the_manual_explains_every_option():
     table = (ROOT / "docs/interface.md").read_text(encoding="utf-8").split("## Options")[1]
     explained = re.findall(r"`(\w+)`", table.split("\n## ")[0])
     functions = filter(inspect.isfunction, map(vars(rla).get, rla.__all__))
-    assert {name for f in functions for name in f.__kwdefaults__} - set(explained) == set()
+    assert {name for f in functions for name in inspect.unwrap(f).__kwdefaults__} - set(
+        explained
+    ) == set()
 
 
 def test_the_reference_has_every_public_name():

@@ -3,12 +3,18 @@
 The names and the order of a result's fields are the stored format: pickles depend on them.
 """
 
-from typing import Any, ClassVar
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar, ParamSpec, TypeVar
 
 from rla._inputs.opening import as_input
 from rla._operators.reductions.entries import to_dense
 from rla._support.common import Array, check_format
-from rla.backends import backend_of
+from rla.backends import backend_of, is_dense_array
+
+P = ParamSpec("P")
+R = TypeVar("R")
 
 
 class Stored:
@@ -21,6 +27,24 @@ class Stored:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(check_format(state, self._format, type(self).__name__))
+
+
+def in_c_order(function: Callable[P, R]) -> Callable[P, R]:
+    """Give a function's result its arrays in C order. safetensors would scramble any other."""
+
+    def ordered(x: Any) -> Any:
+        if not (is_dense_array(x) and x.ndim):
+            return x
+        return backend_of(x).in_c_order(x)
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> Any:
+        result: Any = function(*args, **kwargs)
+        if isinstance(result, tuple):
+            return type(result)(*map(ordered, result))
+        return dataclasses.replace(result, **{n: ordered(x) for n, x in vars(result).items()})
+
+    return call
 
 
 def describe(result: Any, **fields: Any) -> str:

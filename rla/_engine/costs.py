@@ -48,6 +48,9 @@ _PRODUCTS_PER_STEP = 4
 # those should not widen the space by more than this share.
 _LOOK_SHARE = 1 / 2
 _OVERSHOOT = 1 / 8
+# Where merely waiting for a device takes as long as this many steps, there are at least two
+# between looks, and each is this many times wider.
+_WAITING, _IDLE = 4, 1.7
 # Each value that has yet to settle usually takes about this many more columns.
 _COLUMNS_PER_VALUE = 2.8
 # A product in half precision takes this share of one in single, and converting half-precision
@@ -101,6 +104,8 @@ def narrow_block(A: Operator, k: int, width: int, products: int) -> int:
     """Return the block with which to converge, if a step makes so many `products` with A."""
     reading = A.costs.reading if products else _ON_GRAM
     least = A.backend.hardware.least_step * width * (reading > 0)
+    if _WAITING * A.costs.trip(int(_IDLE * least)) * A.costs.members < A.backend.hardware.latency:
+        least *= _IDLE
     block = rounded_up(max(least, min(reading, 2 * width), min(width / 8, 2 * reading)))
 
     def cost(block: int) -> float:
@@ -167,7 +172,9 @@ def is_worth_a_look(space: GrowingSpace) -> bool:
 def steps_between_looks(space: GrowingSpace, unsettled: int) -> int:
     wanted = _look(space) / _LOOK_SHARE / _step(space)
     needed = min(_COLUMNS_PER_VALUE * unsettled / space.block, 8 * wanted)
-    return max(round(needed), int(min(wanted, _OVERSHOOT * space.width / space.block)), 1)
+    latency = space.A.backend.hardware.latency
+    least = 1 + (_WAITING * _step(space) * space.A.costs.members < latency)
+    return max(round(needed), int(min(wanted, _OVERSHOOT * space.width / space.block)), least)
 
 
 def _look(space: GrowingSpace) -> float:

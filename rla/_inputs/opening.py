@@ -111,7 +111,18 @@ def _operator_class(data: Any, name: str) -> Any:
         return SciPySparse
     if is_loaded_type(data, "scipy.sparse.linalg", "LinearOperator"):
         return SciPyOperator
+    if is_loaded_type(data, "jax.experimental.sparse", "JAXSparse"):
+        raise TypeError(
+            f"{name} is one of JAX's sparse arrays. Pass {name}.todense(), or its products as "
+            f"rla.MatrixFree({name}.shape, lambda X: {name} @ X, lambda Y: {name}.T @ Y, "
+            f"like={name}.data)."
+        )
     if compat.is_dask_array(data):
+        if type(getattr(data, "_meta", None)).__module__.startswith("cupy"):
+            raise TypeError(
+                f"{name} is a Dask array of CuPy chunks. Pass {name}.compute() if it fits on the "
+                f"GPU, or else move them to the host with {name}.map_blocks(lambda x: x.get())."
+            )
         return DaskMatrix
     if compat.is_torch_array(data):
         refuse_exotic(data, name)

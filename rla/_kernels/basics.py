@@ -101,8 +101,7 @@ def canonical_signs(V: Array) -> tuple[Array, Array]:
     xp = backend.xp
     sizes = xp.abs(V)
     nearly_largest = (1 - TIED) * xp.max(sizes, axis=-2, keepdims=True)
-    largest = xp.argmax(xp.astype(sizes >= nearly_largest, xp.int8), axis=-2, keepdims=True)
-    entries = xp.take_along_axis(V, largest, axis=-2)
+    largest, entries = backend.first_marked(sizes >= nearly_largest, V)
     phases = backend.conj(entries) / xp.abs(entries)
     V = V * phases
     if backend.is_complex(V.dtype):

@@ -26,12 +26,14 @@ class Unwaiting:
     def second_round(self, basis: Array, Y: Array) -> tuple[Array, Array, Array]:
         """Return the same with Q orthonormal, for Y that nearly is, if R then `was_enough`."""
         C = cross(basis, Y)
-        rest = backend_of(Y).less_product(Y, basis, C)
-        R = backend_of(Y).cholesky(long_gram(rest))
-        return C, backend_of(Y).divide_upper(rest, R), R
+        return C, *_unchecked_pass(backend_of(Y).less_product(Y, basis, C))
+
+    def start(self, Y: Array) -> tuple[Array, Array | None]:
+        """Return an orthonormal basis of any Y, if any R that comes with it `was_enough`."""
+        return _unchecked_pass(self.rough_qr(Y)[0])
 
     def was_enough(self, R: Array) -> bool:
-        return not _is_far(cross(R, R))
+        return bool(_drift(cross(R, R)) <= _NEARLY)
 
     def rough_qr(self, Y: Array) -> tuple[Array, Array]:
         # A Gram matrix in twice the precision of Y has lost nothing, and one pass is enough.
@@ -41,7 +43,9 @@ class Unwaiting:
     def polished(self, Y: Array) -> Array:
         """Return an orthonormal basis of Y, which nearly is one."""
         backend, H = backend_of(Y), long_gram(Y)
-        return backend.divide_upper(Y, backend.cholesky(backend.replaced(H, _is_far(H), math.nan)))
+        return backend.divide_upper(
+            Y, backend.cholesky(backend.replaced(H, _drift(H) > _NEARLY, math.nan))
+        )
 
     def orthonormal(self, Y: Array) -> Array:
         """Return an orthonormal basis of any Y."""
@@ -72,8 +76,8 @@ class Guarded(Unwaiting):
     def polished(self, Y: Array) -> Array:
         return (_one_pass(Y) or qr(Y))[0]
 
-    def orthonormal(self, Y: Array) -> Array:
-        return qr(Y)[0]
+    def start(self, Y: Array) -> tuple[Array, Array | None]:
+        return qr(Y)[0], None
 
 
 UNWAITING, GUARDED = Unwaiting(), Guarded()
@@ -87,8 +91,13 @@ def _widens(Y: Array) -> bool:
     return bool(backend_of(Y).double(Y.dtype) != Y.dtype)
 
 
-def _is_far(H: Array) -> Array:
-    return ~(backend_of(H).energy(H - identity_like(H)) <= _NEARLY**2)
+def _drift(H: Array) -> Array:
+    return backend_of(H).distance(H, identity_like(H))
+
+
+def _unchecked_pass(Y: Array) -> tuple[Array, Array]:
+    R = backend_of(Y).cholesky(long_gram(Y))
+    return backend_of(Y).divide_upper(Y, R), R
 
 
 def _in_own_precision(Y: Array) -> tuple[Array, Array] | None:
@@ -104,7 +113,7 @@ def _in_own_precision(Y: Array) -> tuple[Array, Array] | None:
 
 def _one_pass(Y: Array) -> tuple[Array, Array] | None:
     backend, H = backend_of(Y), long_gram(Y)
-    if _is_far(H):
+    if not _drift(H) <= _NEARLY:
         return None
     R = backend.cholesky(H)
     return backend.divide_upper(Y, R), R

@@ -89,6 +89,7 @@ def shifted_passes(Y: Array, count: int, roundings: float = _SHIFT) -> tuple[Arr
     least = (backend.eps(Y.dtype) * squarable(backend, Y.dtype)[0]) ** 2
     for _ in range(count):
         step = backend.cholesky(backend.scale_diagonal(backend.gram(Q, precise), 1 + shift, least))
+        step = backend.cast(step, backend.suited(on_host=precise, on_device=Y.dtype))
         Q, R = backend.divide_upper(Q, step), step if R is None else step @ R
     return Q, R
 

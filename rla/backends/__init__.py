@@ -27,7 +27,10 @@ def backend_of(array: Array) -> Backend:
         from rla.backends._cupy import CuPyBackend
 
         return CuPyBackend(array.device)
-    # Not cached: JAX gains and loses float64 with its configuration.
+    if compat.is_jax_array(array):
+        from rla.backends._jax import JaxBackend
+
+        return JaxBackend(array)  # Not cached: it gains and loses float64 with its configuration.
     return Backend(compat.array_namespace(array), compat.device(array))
 
 

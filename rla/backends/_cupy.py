@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import os
 import threading
 import warnings
 from collections.abc import Callable, Iterator
@@ -26,12 +27,17 @@ _UNSEEDED = threading.local()
 
 def _turn_tf32_off() -> Restore | None:
     """With ``CUPY_TF32=1``, float32 products keep only 10 bits."""
-    kinds = cupy._core._routines_linalg
-    before = cupy._core.get_compute_type(np.float32)
-    if before in (kinds.COMPUTE_TYPE_DEFAULT, kinds.COMPUTE_TYPE_PEDANTIC, kinds.COMPUTE_TYPE_FP32):
+    try:  # CuPy has no public switch.
+        core, kinds = cupy._core, cupy._core._routines_linalg
+        read, write, full = core.get_compute_type, core.set_compute_type, kinds.COMPUTE_TYPE_DEFAULT
+    except AttributeError:
+        if os.environ.get("CUPY_TF32", "0") == "0":
+            return None
+        raise RuntimeError("rla cannot turn TF32 off in this CuPy. Unset CUPY_TF32.") from None
+    if (before := read(np.float32)) == full:
         return None
-    cupy._core.set_compute_type(np.float32, kinds.COMPUTE_TYPE_DEFAULT)
-    return lambda: cupy._core.set_compute_type(np.float32, before)
+    write(np.float32, full)
+    return lambda: write(np.float32, before)
 
 
 _FULL_PRECISION = HeldSetting(_turn_tf32_off)
@@ -51,6 +57,12 @@ class CuPyBackend(Backend):
     def working_dtype(self, dtype: DType) -> DType:
         return NUMPY.working_dtype(dtype)
 
+    def itemsize(self, dtype: DType) -> int:
+        return NUMPY.itemsize(dtype)
+
+    def is_complex(self, dtype: DType) -> bool:
+        return NUMPY.is_complex(dtype)
+
     def from_host(self, x: Array, dtype: DType | None = None) -> Array:
         return cupy.asarray(x, dtype=dtype)
 
@@ -58,7 +70,8 @@ class CuPyBackend(Backend):
         return np.asarray(cupy.asnumpy(x))
 
     def in_c_order(self, x: Array) -> Array:
-        return cupy.ascontiguousarray(x)
+        with self.device:
+            return cupy.ascontiguousarray(x)
 
     def is_packed(self, x: Array) -> bool:
         return bool(x.flags.c_contiguous or x.mT.flags.c_contiguous)

@@ -37,7 +37,7 @@ class NumPyBackend(Backend):
         return _is_complex(dtype)
 
     def working_dtype(self, dtype: DType) -> DType:
-        single = dtype.itemsize <= {"f": 4, "c": 8}.get(dtype.kind, 0)
+        single = dtype.itemsize <= {"f": 4, "c": 8}.get(dtype.kind, 0) or self.half_eps(dtype)
         return np.dtype(self.single(dtype) if single else self.double(dtype))
 
     def itemsize(self, dtype: DType) -> int:
@@ -92,7 +92,7 @@ class NumPyBackend(Backend):
 
     def turned(self, Y: Array, T: Array) -> Array:
         if not _can_be_reused(Y):
-            return self.matmul(Y, T)
+            return Y @ T
         step = max(_RUN, 4 * Y.shape[-1])
         for top in range(0, Y.shape[-2], step):
             Y[..., top : top + step, :] = Y[..., top : top + step, :] @ T
@@ -166,6 +166,9 @@ class NumPyBackend(Backend):
 
     def peak(self, x: Array) -> Array:
         return np.abs(x).max(axis=(-2, -1), keepdims=True)
+
+    def exponential(self, x: Array, least: float) -> Array:
+        return np.exp(x.clip(least, 0, out=x), out=x)
 
     def all_finite(self, x: Array) -> bool:
         return bool(np.isfinite(x).all())

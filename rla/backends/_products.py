@@ -79,6 +79,19 @@ class Products(Transfers):
         """Return the largest magnitude in each matrix of a batch, with shape (..., 1, 1)."""
         return self.xp.max(self.xp.abs(x), axis=(-2, -1), keepdims=True)
 
+    def distance(self, x: Array, y: Array) -> Array:
+        """Return the norm of ``x − y``, as a 0-D array."""
+        return self.xp.sqrt(self.energy(x - y))
+
+    def first_marked(self, marks: Array, x: Array) -> tuple[Array, Array]:
+        """Return rows with the place of each column's first mark, and the entry of x there."""
+        places = self.xp.argmax(self.xp.astype(marks, self.xp.int8), axis=-2, keepdims=True)
+        return places, self.xp.take_along_axis(x, places, axis=-2)
+
+    def exponential(self, x: Array, least: float) -> Array:
+        """Return the exponential of x cut to the range from `least` to 0, in place if possible."""
+        return self.xp.exp(self.xp.where(x < least, least, self.xp.where(x > 0, 0.0, x)))
+
     def all_finite(self, x: Array) -> bool:
         return bool(self.xp.all(self.xp.isfinite(x)))
 

@@ -13,7 +13,7 @@ from rla._support.common import Array, DType
 from rla._support.threads import shared_pool_held
 from rla.backends._numpy import has_blas_strides
 from rla.backends._portable import Backend
-from rla.backends._torch_precision import FULL_PRECISION, without_autocast
+from rla.backends._torch_precision import ShortSums, full_precision
 
 # With AVX-512, oneDNN makes thin float32 products 1.2 to 1.9 times as fast as the BLAS behind
 # `@`, from this many multiplications. Its one entry that copies no matrix is private to torch.
@@ -23,6 +23,8 @@ _HAS_ONEDNN = (
     and torch.backends.cpu.get_cpu_capability() == "AVX512"
     and hasattr(torch.ops.mkldnn, "_linear_pointwise")
 )
+# Pinned memory is never given back, so only copies of up to this many bytes take it.
+_MOST_PINNED = 2**24
 
 
 def _suits_onednn(A: torch.Tensor, X: torch.Tensor) -> bool:
@@ -49,12 +51,14 @@ class TorchBackend(Backend):
         super().__init__(xp, device, has_double=device.type != "mps", on_host=device.type == "cpu")
         # MPS lacks most factorisations, and its QR allocates m×m.
         self.factors_on_host = device.type == "mps"
+        self.queues_uploads = device.type == "cuda"
 
     @contextlib.contextmanager
     def scope(self) -> Iterator[None]:
         # Small factorisations run in NumPy, whose idle threads would spin on torch's cores.
         parked = shared_pool_held() if self.on_host else contextlib.nullcontext()
-        with super().scope(), without_autocast(self.device.type), parked, FULL_PRECISION.held():
+        sums = ShortSums() if self.factors_on_host else contextlib.nullcontext()
+        with super().scope(), full_precision(self.device.type), parked, sums:
             yield
 
     def multiplies_in(self, dtype: DType) -> bool:
@@ -77,7 +81,11 @@ class TorchBackend(Backend):
         tensor = torch.from_numpy(np.array(x, dtype=x.dtype.newbyteorder("="), order="C"))
         if dtype is None and x.dtype.kind in "fc" and not self.has_double:
             dtype = self.single(tensor.dtype)
-        return tensor.to(dtype or tensor.dtype).to(self.device)
+        tensor = tensor.to(dtype or tensor.dtype)
+        # From pinned memory the copy is queued like any kernel, and the host does not wait for it.
+        if self.queues_uploads and tensor.nbytes <= _MOST_PINNED:
+            return tensor.pin_memory().to(self.device, non_blocking=True)
+        return tensor.to(self.device)
 
     def to_host(self, x: Array) -> np.ndarray:
         x = x.detach().cpu().resolve_conj().resolve_neg()
@@ -142,10 +150,25 @@ class TorchBackend(Backend):
 
     def scale_diagonal(self, H: Array, factor: float, added: float) -> Array:
         diagonal = H.diagonal(0, -2, -1)
-        diagonal.mul_(factor)
-        if added:
-            diagonal.add_(added)
+        torch.add(
+            torch.tensor(added, dtype=H.dtype, device="cpu"), diagonal, alpha=factor, out=diagonal
+        )
         return H
+
+    def peak(self, x: Array) -> Array:
+        if self.on_host or not x.is_floating_point():  # A CPU is faster at the two steps.
+            return super().peak(x)
+        return torch.linalg.vector_norm(x, math.inf, (-2, -1), keepdim=True)
+
+    def distance(self, x: Array, y: Array) -> Array:
+        return torch.dist(x, y)
+
+    def first_marked(self, marks: Array, x: Array) -> tuple[Array, Array]:
+        places = marks.view(torch.uint8).argmax(-2, keepdim=True)
+        return places, x.gather(-2, places)
+
+    def exponential(self, x: Array, least: float) -> Array:
+        return x.clamp_(least, 0).exp_()
 
     def _mean_and_variance(self, x: Array) -> tuple[Array, Array]:
         variance, mean = torch.var_mean(x, dim=0, correction=0)

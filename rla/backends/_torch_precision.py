@@ -1,9 +1,10 @@
-"""Keeping float32 products at float32's precision, whatever training code has set.
+"""Keeping products right, and at float32's precision whatever training code has set.
 
 TF32 and bfloat16 products keep 10 bits or fewer under the name float32.
 """
 
 import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -43,7 +44,7 @@ def _turn_off() -> Restore | None:
     return restore
 
 
-FULL_PRECISION = HeldSetting(_turn_off)
+_NO_TF32 = HeldSetting(_turn_off)
 _AUTOCASTING = tuple(filter(torch.amp.autocast_mode.is_autocast_available, ("cpu", "cuda", "mps")))
 
 
@@ -52,3 +53,28 @@ def without_autocast(kind: str) -> contextlib.AbstractContextManager[Any]:
     if kind in _AUTOCASTING and torch.is_autocast_enabled(kind):
         return torch.autocast(kind, enabled=False)
     return contextlib.nullcontext()
+
+
+@contextlib.contextmanager
+def full_precision(kind: str) -> Iterator[None]:
+    """Turn both autocast and TF32 off."""
+    with without_autocast(kind), _NO_TF32.held():
+        yield
+
+
+# On Apple's M1 and M2, a product with longer sums reads past its operands (PyTorch's issue 195163).
+_LONGEST_ON_MPS = 2**15 - 2**8
+_PRODUCTS = (torch.matmul, torch.Tensor.matmul, torch.Tensor.__matmul__)
+
+
+class ShortSums(torch.overrides.TorchFunctionMode):
+    """While this is entered, a product with long sums is made in parts."""
+
+    def __torch_function__(self, function: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if function not in _PRODUCTS or kwargs or args[0].shape[-1] <= _LONGEST_ON_MPS:
+            return function(*args, **(kwargs or {}))
+        A, X = args
+        if A.layout != torch.strided:
+            return function(A, X)
+        parts = A.split(_LONGEST_ON_MPS, -1), X.split(_LONGEST_ON_MPS, max(X.ndim - 2, 0))
+        return sum(map(torch.matmul, *parts))

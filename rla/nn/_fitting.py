@@ -10,6 +10,7 @@ from torch import Tensor
 from rla._decompositions.pca.pca import rpca
 from rla._decompositions.pca.rounding import above_noise
 from rla._decompositions.svd.streaming import StreamingSVD
+from rla._engine.goals.share import Remainder
 from rla._support.common import type_name
 
 
@@ -19,36 +20,46 @@ class Fit(NamedTuple):
     mean: Tensor
     components: Tensor
     sdev: Tensor
+    explained_variance_ratio: Tensor
 
 
-def fit_tensor(data: Tensor, k: int, **options: Any) -> tuple[Fit, Tensor]:
+def fit_tensor(data: Tensor, k: int | float, **options: Any) -> tuple[Fit, Tensor]:
     """Return the fit, and which of its components are more than rounding."""
     # With the scores computed, sdev is exactly theirs, so whitening gives unit variance.
     pca = rpca(_as_rows(data), k, scale=False, whiten=True, **options)
-    return Fit(pca.center, pca.rotation.mH, pca.sdev), pca._whitening > 0
+    return Fit(
+        pca.center, pca.rotation.mH, pca.sdev, pca.explained_variance_ratio
+    ), pca._whitening > 0
 
 
-def fit_batches(batches: Any, k: int, rng: Any) -> tuple[Fit, Tensor]:
+def fit_batches(batches: Any, k: int | float, rng: Any) -> tuple[Fit, Tensor]:
     is_array = hasattr(batches, "shape") and hasattr(batches, "__array__")
     if is_array or isinstance(batches, str | Mapping) or not _is_iterable(batches):
         raise TypeError(
             f"data must be a tensor or an iterable of batches, but got a {type_name(batches)}. "
             "Convert an array with torch.as_tensor."
         )
-    stream, eps = StreamingSVD(k, center=True, rng=rng), 0.0
+    stream, eps, least = None, 0.0, max(math.ceil(k), 2)
     for batch in batches:
         rows = _as_rows(_inputs_of(batch))
-        stream.update(rows)
+        # How many components make up a share is known only at the end, so all are kept.
+        count = k if isinstance(k, int) else rows.shape[1]
+        stream = (stream or StreamingSVD(count, center=True, rng=rng)).update(rows)
         eps = max(eps, _eps(rows))
-    if stream.n_rows < max(k, 2):
+    if stream is None or stream.n_rows < least:
         raise ValueError(
-            f"PCA with k={k} needs at least {max(k, 2)} rows, but the batches held "
-            f"{stream.n_rows}. Pass more, and note that an iterator can be read only once."
+            f"PCA with k={k} needs at least {least} rows, but the batches held "
+            f"{stream.n_rows if stream else 0}. Pass more, and note that an iterator can be read "
+            "only once."
         )
-    _, S, Vh = stream.result()
-    sdev = S / math.sqrt(stream.n_rows - 1)
-    real = above_noise(sdev, Vh.mT, stream._columns(), stream.n_rows, torch.finfo(S.dtype).eps, eps)
-    return Fit(stream.mean, Vh, sdev), real
+    (_, S, Vh), columns, m = stream.result(), stream._columns(), stream.n_rows
+    own_eps, norm = torch.finfo(S.dtype).eps, float(columns.norm(m))
+    if isinstance(k, float):
+        count = Remainder.after(k, norm, own_eps).fewest(S.cpu().double().numpy(), True)
+        S, Vh = S[:count], Vh[:count]
+    sdev = S / math.sqrt(m - 1)
+    real = above_noise(sdev, Vh.mT, columns, m, own_eps, eps)
+    return Fit(stream.mean, Vh, sdev, (S / (norm or 1)) ** 2), real
 
 
 def _is_iterable(value: Any) -> bool:

@@ -1,7 +1,7 @@
 """A linear layer as two thin ones."""
 
 # TorchScript compiles the pair's properties, which therefore take no casts and no type comments.
-# mypy: disable-error-code="no-untyped-def, operator, return-value"
+# mypy: disable-error-code="arg-type, attr-defined, no-untyped-def, operator, return-value"
 
 from typing import Any, Literal, cast
 

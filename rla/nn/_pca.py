@@ -1,14 +1,16 @@
 """PCA as a PyTorch module."""
 
+import contextlib
 import math
 from collections.abc import Iterable
 from typing import Any, Literal, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from rla._support import checks
-from rla.backends._torch_precision import without_autocast
+from rla.backends._torch_precision import full_precision, without_autocast
 from rla.nn._fitting import Fit, fit_batches, fit_tensor
 
 
@@ -20,8 +22,9 @@ class PCA(nn.Module):
 
     Parameters
     ----------
-    k : int
-        The number of components.
+    k : int or float
+        The number of components; or, between 0 and 1, the share of the variance that as few as
+        possible must explain. The fit then decides the width of the output.
     whiten : bool or "zca", default False
         True gives the k scores unit variance. "zca" also rotates them back, so that the
         output has the input's n features.
@@ -41,6 +44,8 @@ class PCA(nn.Module):
     sdev : tensor of shape (k,)
         The standard deviation along each. Without `eps` it is zero for a component that is
         only rounding noise, and so are that component's whitened scores.
+    explained_variance_ratio : tensor of shape (k,)
+        Each variance over the data's total. NaN in a fit that was stored in format 1.
 
     Examples
     --------
@@ -54,7 +59,7 @@ class PCA(nn.Module):
     """
 
     #: The format of the state dict, which PyTorch stores in its metadata.
-    _version = 1
+    _version = 2
 
     #: For a module that was pickled whole before there was `eps`.
     eps = 0.0
@@ -62,10 +67,11 @@ class PCA(nn.Module):
     mean: Tensor
     components: Tensor
     sdev: Tensor
+    explained_variance_ratio: Tensor
 
     def __init__(
         self,
-        k: int,
+        k: int | float,
         *,
         whiten: bool | Literal["zca"] = False,
         p: int = 10,
@@ -75,14 +81,17 @@ class PCA(nn.Module):
     ) -> None:
         super().__init__()
         checks.choice("whiten", whiten, (False, True, "zca"))
-        self.k, self.whiten = checks.integer("k", k, 1), whiten
+        is_share = isinstance(k, float | np.floating) and 0 < k < 1
+        why = ", or a share of the variance between 0 and 1"
+        self.k, self.whiten = float(k) if is_share else checks.integer("k", k, 1, why=why), whiten
         self.p = checks.integer("p", p, 0)
         self.q = q if q == "auto" else checks.integer("q", q, 0, why=", or 'auto'")
         self.eps, self.rng = checks.non_negative("eps", eps), rng
         # Buffers of no features stand for "not fitted", and record what `.to()` asks for.
         self.register_buffer("mean", torch.zeros(0))
-        self.register_buffer("components", torch.zeros(self.k, 0))
-        self.register_buffer("sdev", torch.zeros(self.k))
+        self.register_buffer("components", torch.zeros(int(self.k), 0))
+        self.register_buffer("sdev", torch.zeros(int(self.k)))
+        self.register_buffer("explained_variance_ratio", torch.zeros(int(self.k)))
         self._built_as = self.mean.dtype
 
     def fit(self, data: Tensor | Iterable[Any]) -> Self:
@@ -114,8 +123,8 @@ class PCA(nn.Module):
         module's dtype.
         """
         self._check(x, "x", self.mean.shape[0])
-        # Whitening would magnify the rounding of a half-precision product.
-        with without_autocast(x.device.type):
+        # Whitening would magnify the rounding of a product in half precision or TF32.
+        with _in_full_precision(x):
             mean, components, sdev = self._beside(x)
             z = (x - mean) @ components.mH
             if self.whiten:
@@ -124,8 +133,8 @@ class PCA(nn.Module):
 
     def inverse(self, z: Tensor) -> Tensor:
         """Map what `forward` returns back to ``(..., n)``, in the data's own units."""
-        self._check(z, "z", self.mean.shape[0] if self.whiten == "zca" else self.k)
-        with without_autocast(z.device.type):
+        self._check(z, "z", self.mean.shape[0] if self.whiten == "zca" else len(self.sdev))
+        with _in_full_precision(z):
             mean, components, sdev = self._beside(z)
             scores = z.to(mean.dtype)
             if self.whiten == "zca":
@@ -165,9 +174,13 @@ class PCA(nn.Module):
         # Autograd could not use a tensor that was made in inference mode.
         with torch.inference_mode(False):
             for name, values in fit._asdict().items():
-                own = dtype.to_real() if name == "sdev" else dtype
+                own = dtype if name in ("mean", "components") else dtype.to_real()
                 buffer = torch.empty(values.shape, dtype=own, device=device)
                 setattr(self, name, buffer.copy_(values.detach()))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._buffers.setdefault("explained_variance_ratio", torch.full_like(self.sdev, math.nan))
 
     def _load_from_state_dict(
         self,
@@ -179,7 +192,6 @@ class PCA(nn.Module):
         unexpected_keys: list[str],
         error_msgs: list[str],
     ) -> None:
-        stored = [state_dict.get(prefix + name) for name in Fit._fields]
         # A plain dict of tensors has lost its metadata, and is taken for the first format.
         if (version := local_metadata.get("version", 1)) > self._version:
             error_msgs.append(
@@ -187,21 +199,31 @@ class PCA(nn.Module):
                 f"formats up to {self._version}. Upgrade rla to open it."
             )
             return
+        if version == 1 and isinstance(sdev := state_dict.get(prefix + "sdev"), Tensor):
+            state_dict.setdefault(prefix + Fit._fields[-1], torch.full_like(sdev, math.nan))
+        stored: list[Any] = [state_dict.get(prefix + name) for name in Fit._fields]
         if all(isinstance(values, Tensor) for values in stored):
             fit = Fit._make(stored)
             n, shapes = fit.mean.numel(), [tuple(values.shape) for values in fit]
-            if shapes != [(n,), (self.k, n), (self.k,)]:
+            k = self.k if isinstance(self.k, int) else fit.sdev.numel()
+            if shapes != [(n,), (k, n), (k,), (k,)]:
                 error_msgs.append(
                     f"{prefix}components has shape {shapes[1]}, beside {n} means and "
                     f"{fit.sdev.numel()} deviations, but this PCA has k={self.k}. "
                     "Build it with the k that was saved."
                 )
                 return
-            if n != self.mean.shape[0]:
+            if (k, n) != self.components.shape:
                 self._hold(fit, self.mean.device)
         super()._load_from_state_dict(
             state_dict, prefix, local_metadata, strict, missing_keys, unexpected_keys, error_msgs
         )
+
+
+def _in_full_precision(x: Tensor) -> contextlib.AbstractContextManager[Any]:
+    """A compiled graph cannot change a setting of the process, so there TF32 stays as it is."""
+    kind = x.device.type
+    return without_autocast(kind) if torch.compiler.is_compiling() else full_precision(kind)
 
 
 def _in_precision_of(x: Tensor, result: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 import collections
 import fnmatch
 from collections.abc import Iterable
+from typing import Any
 
 from torch import nn
 
@@ -99,7 +100,7 @@ def _is_one_layer(model: nn.Module, linear: dict[str, nn.Module]) -> bool:
 def size_of(model: nn.Module, name: str) -> int:
     """Return the count of weights in a linear layer or a parameter."""
     parent, _, child = name.rpartition(".")
-    part = getattr(model.get_submodule(parent), child) if name else model
+    part: Any = getattr(model.get_submodule(parent), child) if name else model
     return sides(part)[0] * sides(part)[1] if is_linear(part) else int(part.numel())
 
 

@@ -191,7 +191,7 @@ def _gradients(
     # A loss comes first in some models' output, and says less than the logits after it.
     main = next((x for x in parts if x.ndim), parts[0].reshape(-1))
     main = main[:, None] if main.ndim == 1 else main[_places(main, mask)]
-    gradients = [
+    gradients: list[tuple[Tensor | None, ...]] = [
         torch.autograd.grad(main, targets, probes.like(main), retain_graph=True, allow_unused=True)
         for _ in range(_PROBES)
     ]

@@ -36,6 +36,8 @@ def test_dense(name, library, dtype, shape):
     for field, x in arrays(result).items():
         assert type(x) is type(given), field
         assert compat.device(x) == compat.device(given), field
+        if library.name in ("numpy", "torch-cpu"):  # safetensors stores the memory as it lies.
+            assert library.numpy(x).flags.c_contiguous, field
         if not field.endswith("idx"):
             assert np.finfo(library.numpy(x).dtype).bits == np.finfo(dtype).bits, field
     assert np.array_equal(library.numpy(given), A)

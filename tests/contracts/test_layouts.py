@@ -12,7 +12,14 @@ import scipy.sparse.linalg
 import torch
 
 import rla
-from tests.contracts.functions import FUNCTIONS, accuracy, every_function, rank_three, rebuilt
+from tests.contracts.functions import (
+    FUNCTIONS,
+    accuracy,
+    arrays,
+    every_function,
+    rank_three,
+    rebuilt,
+)
 from tests.matrices import relative, with_spectrum
 
 
@@ -120,3 +127,12 @@ def test_an_operator_may_return_or_overwrite_its_argument():
 
     A = scipy.sparse.linalg.LinearOperator((200, 200), halve, halve, halve, float, halve)
     np.testing.assert_allclose(rla.rsvd(A, 3, rng=0).S, 0.5)
+
+
+@every_function
+@pytest.mark.parametrize("shape", [(300, 90), (90, 300)])
+def test_factors_come_back_from_safetensors_as_they_went_in(name, shape):
+    safetensors = pytest.importorskip("safetensors.numpy")
+    factors = arrays(FUNCTIONS[name](np.asfortranarray(rank_three(name, float, shape)), 3, rng=0))
+    for field, loaded in safetensors.load(safetensors.save(factors)).items():
+        assert np.array_equal(loaded, factors[field]), field

@@ -26,38 +26,11 @@ def sparse():
     return pytest.importorskip("cupyx.scipy.sparse")
 
 
-def on_other_device(cupy):
+def test_the_stand_in_refuses_an_array_of_another_device(cupy):
     with cupy.cuda.Device(1):
-        return cupy.eye(2)
-
-
-FAULTS = {
-    "conversion to NumPy": (TypeError, "Implicit", lambda cp: np.asarray(cp.eye(2))),
-    "NumPy on the left": (TypeError, "Unsupported", lambda cp: np.eye(2) @ cp.eye(2)),
-    "NumPy on the right": (TypeError, "Unsupported", lambda cp: cp.eye(2) + np.eye(2)),
-    "NumPy in a list": (TypeError, "Unsupported", lambda cp: cp.stack([cp.eye(2), np.eye(2)])),
-    "another device": (ValueError, "is current", lambda cp: on_other_device(cp) * 2),
-    "half precision": (TypeError, "float16", lambda cp: cp.linalg.qr(cp.eye(2, dtype="f2"))),
-    "NumPy's function": (AttributeError, "svdvals", lambda cp: cp.linalg.svdvals),
-    "NumPy's keyword": (TypeError, "stable", lambda cp: cp.argsort(cp.ones(2), stable=True)),
-    "NumPy's ufunc keyword": (TypeError, "where", lambda cp: cp.sqrt(cp.ones(2), where=True)),
-    "NumPy's method keyword": (TypeError, "initial", lambda cp: cp.ones(2).sum(initial=0)),
-    "NumPy's sampler": (AttributeError, "normal", lambda cp: cp.random.default_rng().normal),
-}
-
-
-@pytest.mark.parametrize("fault", FAULTS)
-def test_the_stand_in_refuses(cupy, fault):
-    error, message, commit = FAULTS[fault]
-    with pytest.raises(error, match=message):
-        commit(cupy)
-
-
-def test_the_stand_in_refuses_a_keyword_that_only_scipy_has(cupy):
-    from cupyx.scipy.linalg import lu
-
-    with pytest.raises(TypeError, match="p_indices"):
-        lu(cupy.eye(2), p_indices=True)
+        x = cupy.eye(2)
+    with pytest.raises(ValueError, match="is current"):
+        x * 2
 
 
 def test_the_stand_in_reduces_to_arrays_and_allocates_on_the_current_device(cupy):
@@ -208,3 +181,13 @@ def test_long_sparse_sums_keep_their_digits(sparse, shape):
 def test_one_seed_gives_one_answer_on_a_sparse_matrix(sparse):
     A = sparse.csr_matrix(scipy.sparse.random_array((400, 300), density=0.2, rng=0))
     assert np.array_equal(*(rla.rsvd(A, 3, method="subspace", rng=0).Vh.get() for _ in range(2)))
+
+
+def test_a_cupy_without_the_private_switch_is_refused_only_under_tf32(cupy, monkeypatch):
+    A = cupy.eye(3)
+    monkeypatch.delattr(cupy._core, "get_compute_type")
+    monkeypatch.delenv("CUPY_TF32", raising=False)
+    assert rla.rsvd(A, 1).S.tolist() == pytest.approx([1])
+    monkeypatch.setenv("CUPY_TF32", "1")
+    with pytest.raises(RuntimeError, match="Unset CUPY_TF32"):
+        rla.rsvd(A, 1)

@@ -5,6 +5,7 @@
 
 import numpy as np
 import pytest
+import torch
 
 import rla
 from tests import matrices
@@ -247,3 +248,33 @@ def test_streaming(library, place, dtype, center):
     assert relative(library.numpy(first.result().S), expected) < 1e-4
     assert relative(library.numpy(first.mean), A.mean(axis=0)) < 1e-4
     assert relative(library.numpy(first.variance), A.var(axis=0)) < 1e-4
+
+
+@pytest.mark.parametrize("shape", [(33_000, 70), (70, 33_000)], ids=str)
+def test_sums_too_long_for_one_product_on_mps(library, shape):
+    A = gapped(np.float32, shape)
+    assert_best_svd(rla.rsvd(library.array(A), K, rng=0), A, library)
+    expected = np.linalg.svd(A - A.mean(axis=0), compute_uv=False)[:K] / (len(A) - 1) ** 0.5
+    found = rla.rpca(library.array(A), K, scale=False, rng=0).sdev
+    assert relative(library.numpy(found), expected) < 1e-4
+
+
+@pytest.mark.parametrize("size", [1e-30, 1e-20, 1e-5])
+def test_tiny_entries_where_subnormals_are_flushed_to_zero(library, place, size):
+    # CuPy's kernels do that. Here it holds for this thread, which does all the arithmetic.
+    A = gapped(np.float32)
+    given, centered = place(A * np.float32(size)), A - A.mean(axis=0)
+    if not torch.set_flush_denormal(True):
+        pytest.skip("This CPU cannot flush subnormals.")
+    try:
+        assert np.float32(1e-30) * np.float32(1e-10) == 0
+        values = [rla.rsvd(given, K, q=q, rng=0).S for q in (2, "auto")]
+        plain, scaled = (rla.rpca(given, K, scale=scale, rng=0) for scale in (False, True))
+        skeleton = rla.rcur(given, K, rng=0)
+    finally:
+        torch.set_flush_denormal(False)
+    assert all(relative(library.numpy(S) / size, VALUES[:K]) < 1e-5 for S in values)
+    for pca, X in [(plain, size * centered), (scaled, centered / A.std(axis=0, ddof=1))]:
+        expected = np.linalg.svd(X.astype(float), compute_uv=False)[:K] / (len(A) - 1) ** 0.5
+        assert relative(library.numpy(pca.sdev), expected) < 1e-4
+    assert relative(library.numpy(skeleton.reconstruct()) / size, A) < 5 * OPTIMAL

@@ -10,9 +10,12 @@ import functools
 import math
 import weakref
 from typing import NamedTuple
+from unittest import mock
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
+
+from rla.backends import backend_of
 
 DEVICE_TYPE = "sim"
 
@@ -50,6 +53,8 @@ class Costs:
 
     operations: list = dataclasses.field(default_factory=list)
     waits: list = dataclasses.field(default_factory=list)
+    #: The entries of each transfer, whether or not the host waited for it.
+    copied: list = dataclasses.field(default_factory=list)
     launches: int = 0
     #: Floating-point operations of the products in double precision.
     double_flops: int = 0
@@ -117,9 +122,17 @@ class Simulator(TorchDispatchMode):
         # Otherwise `torch.tensor(data, device=...)` allocates where no mode can see it.
         self._lifted = torch._C._only_lift_cpu_tensors()
         torch._C._set_only_lift_cpu_tensors(True)
+        # As on CUDA, an upload from pinned memory is queued. The backend goes by the device's type.
+        self._patches = contextlib.ExitStack()
+        self._patches.enter_context(mock.patch.object(torch.Tensor, "pin_memory", _pinned))
+        backend = backend_of(DeviceTensor(torch.empty(0)))
+        self._patches.enter_context(
+            mock.patch.object(backend, "queues_uploads", not self._like_mps)
+        )
         return super().__enter__()
 
     def __exit__(self, *error):
+        self._patches.close()
         torch._C._set_only_lift_cpu_tensors(self._lifted)
         return super().__exit__(*error)
 
@@ -175,6 +188,8 @@ class Simulator(TorchDispatchMode):
         costs.operations.append(name)
         if self._like_mps and name == "linalg_solve_triangular" and tensors[0].is_complex():
             raise RuntimeError("MPS's solve_triangular takes only float32.")
+        if self._like_mps and name in ("mm", "bmm", "addmm") and tensors[-1].shape[-2] >= 32767:
+            raise RuntimeError("MPS gets a product with sums this long wrong.")
         if self._like_mps and name in _MISSING_ON_MPS:
             raise NotImplementedError(f"MPS has no {name}.")
         if kwargs.get("generator") is not None:
@@ -183,6 +198,9 @@ class Simulator(TorchDispatchMode):
         from_host = [t for t in tensors if not isinstance(t, DeviceTensor) and t.ndim]
         if name == "_to_copy":
             moved = tensors if changes_side else []
+            costs.copied += [tensor.numel() for tensor in moved]
+            if kwargs.get("non_blocking") and getattr(tensors[0], "is_pinned_here", False):
+                moved = []
         elif name == "copy_" or (name in _INDEXING and isinstance(tensors[0], DeviceTensor)):
             moved = from_host
         elif from_host:
@@ -193,6 +211,12 @@ class Simulator(TorchDispatchMode):
         masked = name in _INDEXING and any(t.dtype == torch.bool for t in tensors[1:])
         if masked or name in _WAITING:
             costs.waits.append(Wait(name))
+
+
+def _pinned(tensor):
+    tensor = tensor.clone()
+    tensor.is_pinned_here = True
+    return tensor
 
 
 @functools.cache

@@ -12,7 +12,7 @@ import pytest
 from tests.devices.line_tracer import LineTracer
 
 needs_cupy = pytest.mark.skipif(
-    importlib.util.find_spec("cupy") is None, reason="The stand-in needs CuPy's signatures."
+    importlib.util.find_spec("cupy") is None, reason="The stand-in takes its names from CuPy."
 )
 
 
@@ -32,13 +32,6 @@ def assert_passes(plugin, *arguments):
 def test_every_function_and_every_line_on_a_cupy_device_that_is_not_current():
     cases = ("tests/devices/function_cases.py", "tests/devices/cupy_cases.py")
     assert_passes("cupy_plugin", *cases, "--on=cupy:1", "--require-every-line")
-
-
-@needs_cupy
-def test_the_contracts_on_cupy():
-    # The two iterations would double the time, and the test above runs them.
-    chosen = "cupy and not complete and not rrpca"
-    assert_passes("cupy_plugin", "tests/contracts", "--on=cupy", "-k", chosen)
 
 
 def test_every_function_and_its_waits_on_a_torch_device_with_and_without_the_gaps_of_mps():

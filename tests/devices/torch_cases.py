@@ -44,6 +44,7 @@ WAITING = {
     "if": lambda x: bool(x.sum() > 0),
     "to the host": lambda x: x.cpu(),
     "to the device": lambda x: torch.ones(2).to(x.device),
+    "from pageable memory": lambda x: torch.ones(2).to(x.device, non_blocking=True),
     "a literal": lambda x: torch.tensor([1.0, 2.0], device=x.device),
     "an index from the host": lambda x: x[torch.arange(2)],
     "a mask": lambda x: x[x > 0],
@@ -58,6 +59,7 @@ def test_the_simulator_counts(simulator, wait):
     x = to_device(np.eye(3))
     with simulator.waits() as waits:
         torch.linalg.cholesky_ex(x @ x + 1)
+        torch.ones(2).pin_memory().to(x.device, non_blocking=True)
         assert not waits
         WAITING[wait](x)
     assert len(waits) == 1
@@ -107,12 +109,12 @@ def test_the_simulator_counts_launches_double_work_and_memory(simulator):
 
 
 BUDGETS = {
-    "rsvd": (150, 6),
-    "rsvd, 32 of 512×512": (150, 6),
-    "rpca, q = 2": (220, 8),
-    "rpca, converged": (400, 12),
-    "rid": (200, 8),
-    "rcur": (400, 16),
+    "rsvd": (110, 3),
+    "rsvd, 32 of 512×512": (100, 3),
+    "rpca, q = 2": (180, 5),
+    "rpca, converged": (270, 6),
+    "rid": (100, 5),
+    "rcur": (150, 10),
 }
 
 
@@ -212,9 +214,9 @@ def hermitian(n):
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_nothing_larger_than_a_sketch_leaves_or_reaches_the_device(simulator, name):
     A = to_device(hermitian(600))
-    with simulator.waits() as waits:
+    with simulator.costs() as costs:
         FUNCTIONS[name](A)
-    assert 0 < max(wait.entries for wait in waits) <= 600 * 64
+    assert 0 < max(*costs.copied, *(wait.entries for wait in costs.waits)) <= 600 * 64
 
 
 @pytest.mark.parametrize("name", ["rsvd", "rpca", "rrpca", "complete"])

@@ -297,7 +297,9 @@ def test_trained_embeddings_stay_close():
     except OSError as error:
         pytest.skip(f"The model could not be fetched: {error}")
     text = " ".join(" ".join(topics.values()).split())
-    sentences = sorted({s for s in re.split(r"(?<=\.) ", text) if re.fullmatch(r"[\w ,.]{40,120}", s)})
+    sentences = sorted(
+        {s for s in re.split(r"(?<=\.) ", text) if re.fullmatch(r"[\w ,.]{40,120}", s)}
+    )
     sentences = np.random.default_rng(0).permutation(sentences)[:256].reshape(4, 64).tolist()
     new, *seen = (tokenizer(part, padding=True, return_tensors="pt") for part in sentences)
     small = compress(model, 0.5, batches=seen, rng=0)

@@ -166,7 +166,7 @@ def test_state_loads_into_a_new_nested_module(dtype, assign):
     X, model, fresh = samples(dtype), build(), build()
     model[0][0].fit(X)
     state = saved_and_loaded(model.state_dict(), weights_only=True)
-    assert state._metadata["0.0"]["version"] == 1
+    assert state._metadata["0.0"]["version"] == 2
     with torch.inference_mode():
         fresh.load_state_dict(state, assign=assign)
     assert torch.equal(fresh(X), model(X))
@@ -186,8 +186,8 @@ def test_a_refused_state_or_fit_changes_nothing():
     with pytest.raises(RuntimeError, match=r"shape \(4, 12\).*k=3"):
         pca.load_state_dict(PCA(4).fit(2 * X).state_dict())
     later = PCA(3).fit(2 * X).state_dict()
-    later._metadata[""]["version"] = 2
-    with pytest.raises(RuntimeError, match=r"format 2.*Upgrade rla"):
+    later._metadata[""]["version"] = 3
+    with pytest.raises(RuntimeError, match=r"format 3.*Upgrade rla"):
         pca.load_state_dict(later)
     with pytest.raises(RuntimeError, match=r"Missing key.*sdev"):
         pca.load_state_dict({"mean": pca.mean, "components": pca.components})
@@ -303,3 +303,39 @@ def test_a_missing_torch_is_named():
     code = "import sys, rla; sys.modules['torch'] = None; rla.nn"
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert "ImportError: rla.nn needs torch" in run.stderr
+
+
+@pytest.mark.parametrize("streamed", [False, True])
+def test_a_share_of_the_variance(streamed):
+    X = samples()
+    energies = np.linalg.svd((X - X.mean(0)).numpy(), compute_uv=False) ** 2
+    ratios = energies / energies.sum()
+    for share in (0.5, 0.99):
+        k, pca = int(np.searchsorted(np.cumsum(ratios), share)) + 1, PCA(share, whiten=True, rng=0)
+        pca.fit(X.split(30) if streamed else X)
+        np.testing.assert_allclose(pca.explained_variance_ratio, ratios[:k], rtol=1e-6)
+        for fresh in (PCA(share, whiten=True), PCA(k, whiten=True), PCA(0.1, whiten=True).fit(X)):
+            fresh.load_state_dict(pca.state_dict())
+            assert_close(fresh.inverse(fresh(X)), pca.inverse(pca(X)))
+
+
+def test_a_fit_from_before_there_were_ratios_still_loads():
+    pca = PCA(3, rng=0).fit(X := samples())
+    del pca.explained_variance_ratio
+    loaded = PCA(3)
+    loaded.load_state_dict(dict(pca.state_dict()))
+    for module in (loaded, pickle.loads(pickle.dumps(pca))):
+        assert module.explained_variance_ratio.isnan().all()
+        assert_close(module(X), pca(X))
+
+
+def test_both_maps_run_with_tf32_off(monkeypatch):
+    pca, seen, product = PCA(3, rng=0).fit(X := samples()), [], torch.Tensor.__matmul__
+    look = torch.get_float32_matmul_precision
+    monkeypatch.setattr(torch.Tensor, "__matmul__", lambda *x: seen.append(look()) or product(*x))
+    torch.set_float32_matmul_precision("medium")
+    try:
+        pca.inverse(pca(X))
+        assert (seen, look()) == (["highest"] * 2, "medium")
+    finally:
+        torch.set_float32_matmul_precision("highest")

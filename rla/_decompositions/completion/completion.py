@@ -11,6 +11,7 @@ from rla._decompositions.completion.row_fits import determines_every_row
 from rla._decompositions.completion.units import Columns, in_units, with_means
 from rla._decompositions.pca.gappy_table import GappyTable
 from rla._decompositions.pca.imputation import best_components
+from rla._decompositions.results import in_c_order
 from rla._decompositions.robust.sizes import sampled_rows, warn_of_mixed_units
 from rla._decompositions.svd.svd import SVDResult, signed_result
 from rla._engine.settings import Settings
@@ -36,6 +37,7 @@ _CHANCE, _WORSE = 0.01, 1.1
 _DRAWS, _MOST_DRAWN = 1000, 1000
 
 
+@in_c_order
 def complete(
     A: Any,
     k: int,

@@ -14,7 +14,6 @@ from rla._engine.solvers.leading import (
     leading_triplets,
     triplets_leaving,
 )
-from rla._kernels.basics import require_finite
 from rla._kernels.svd import Triplets
 from rla._operators.base import Operator
 from rla._operators.reductions.moments import moments_of
@@ -50,7 +49,6 @@ def principal_axes(
         rank = k if isinstance(k, int) else min(USUAL_RANK, *A.shape)
         goal = goal_at_rank(A, rank, settings, left, flipped=False)
         moments, gram = first_pass(A, goal, scaled=scale is not False)
-    require_finite(moments.deviation[None, :])
     eps = A.backend.eps(A.dtype)
     columns = Standardization.of(moments, center, scale, eps)
     X = columns.applied_to(A, weights)

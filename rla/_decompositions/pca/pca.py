@@ -19,6 +19,7 @@ from rla._decompositions.pca.standardization import (
     warn_of_mere_rounding,
 )
 from rla._decompositions.rank.rank import components_to_keep
+from rla._decompositions.results import in_c_order
 from rla._decompositions.svd.svd import Method
 from rla._engine.settings import Settings
 from rla._engine.solvers.leading import Left
@@ -35,6 +36,7 @@ from rla._support.common import Array
 from rla.backends import backend_of
 
 
+@in_c_order
 def rpca(
     A: Any,
     k: int | float | Literal["auto"] | None = None,

@@ -9,7 +9,7 @@ from rla._decompositions.pca import labels
 from rla._decompositions.pca.result import PCAResult
 from rla._decompositions.pca.rounding import above_noise
 from rla._decompositions.pca.standardization import Standardization
-from rla._decompositions.results import Stored, describe
+from rla._decompositions.results import Stored, describe, in_c_order
 from rla._inputs.opening import on_device_of, opened_matrix
 from rla._kernels.basics import adjoint, canonical_signs, column_norms, in_double, or_one
 from rla._support.common import Array, public, warn
@@ -92,6 +92,7 @@ class _Rotated(PCAResult):
     _prefix = "RC"
 
 
+@in_c_order
 def rotated(pca: PCAResult, k: int, normalize: bool) -> VarimaxResult:
     backend, dtype = backend_of(pca.rotation), pca.rotation.dtype
     L = in_double(labels.on_host(pca.loadings[:, :k]))

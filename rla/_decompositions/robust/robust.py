@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rla._decompositions.results import describe
+from rla._decompositions.results import describe, in_c_order
 from rla._decompositions.robust.iterates import Iterates
 from rla._decompositions.robust.sizes import (
     limit_for,
@@ -86,6 +86,7 @@ class RobustPCAResult:
         return describe(self, L=self.L, S=self.S, **figures)
 
 
+@in_c_order
 def rrpca(
     A: Any,
     *,

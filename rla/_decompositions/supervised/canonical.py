@@ -5,7 +5,7 @@ from collections.abc import Hashable
 from typing import Any
 
 from rla._decompositions.linear_maps import as_columns, projected, require_same_rows
-from rla._decompositions.results import Stored, describe
+from rla._decompositions.results import Stored, describe, in_c_order
 from rla._decompositions.supervised.shrunk_covariance import (
     MOST_DIRECT,
     ShrunkCovariance,
@@ -88,6 +88,7 @@ class CCAResult(Stored):
         )
 
 
+@in_c_order
 def rcca(
     X: Any, Y: Any, k: int, *, shrinkage: float = 0.0, rng: Any = None, progress: bool = False
 ) -> CCAResult:

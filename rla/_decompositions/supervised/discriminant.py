@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from rla._decompositions.linear_maps import projected, require_same_rows
-from rla._decompositions.results import Stored, describe
+from rla._decompositions.results import Stored, describe, in_c_order
 from rla._decompositions.supervised.shrunk_covariance import ShrunkCovariance, checked_shrinkage
 from rla._engine.settings import Settings
 from rla._inputs.labels import encoded
@@ -117,6 +117,7 @@ class LDAResult(Stored):
         return describe(self, classes=self.classes, scaling=self.scaling)
 
 
+@in_c_order
 def rlda(
     X: Any,
     y: Any,

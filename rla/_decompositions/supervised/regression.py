@@ -8,7 +8,7 @@ from rla._decompositions.pca.pca import plain_pca
 from rla._decompositions.pca.result import PCAResult
 from rla._decompositions.pca.rounding import above_noise
 from rla._decompositions.pca.standardization import Standardization
-from rla._decompositions.results import Stored, describe
+from rla._decompositions.results import Stored, describe, in_c_order
 from rla._inputs.opening import on_device_of, opened, opened_matrix
 from rla._inputs.weights import as_counts, checked_weights
 from rla._kernels.basics import cross, or_one, require_finite
@@ -65,6 +65,7 @@ class PCRResult(Stored):
         return describe(self, coef=self.coef, r2=self.r2)
 
 
+@in_c_order
 def rpcr(
     X: Any,
     Y: Any,

@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any, Literal, NamedTuple
 
-from rla._decompositions.results import describe, multiply
+from rla._decompositions.results import describe, in_c_order, multiply
 from rla._engine.settings import Eigenproblem, Settings
 from rla._engine.solvers.leading import leading_eigenpairs
 from rla._inputs.opening import opened
@@ -43,6 +43,7 @@ class EighResult(NamedTuple):
         return describe(self, **self._asdict())
 
 
+@in_c_order
 def reigh(
     A: Any,
     k: int,

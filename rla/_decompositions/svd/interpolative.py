@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator
 from typing import Any, Literal
 
-from rla._decompositions.results import dense, describe, multiply
+from rla._decompositions.results import dense, describe, in_c_order, multiply
 from rla._engine.gauge import Gauge
 from rla._engine.goals.tolerance import sketches_within, smallest_rank, warn_if_missed
 from rla._engine.settings import Settings
@@ -104,6 +104,7 @@ def _needs_factors(name: str) -> ValueError:
     return ValueError(f"This result has no {name}, as it was made with idx_only=True. Drop that.")
 
 
+@in_c_order
 def rid(
     A: Any,
     k: int | None = None,
@@ -173,6 +174,7 @@ def rid(
         )
 
 
+@in_c_order
 def rcur(
     A: Any,
     k: int | None = None,

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from rla._decompositions.pca.standardization import Standardization
+from rla._decompositions.results import in_c_order
 from rla._decompositions.svd.svd import SVDResult
 from rla._engine.settings import Settings
 from rla._engine.sketches import Random, check_rng
@@ -170,6 +171,7 @@ class StreamingSVD:
                 self._absorb(batch, other._moments, other._names, other._count)
         return self
 
+    @in_c_order
     def result(self) -> SVDResult:
         """Return ``(None, S, Vh)`` for the rows so far: k vectors, or one a row if that is fewer.
 

@@ -2,7 +2,7 @@
 
 from typing import Any, Literal, NamedTuple
 
-from rla._decompositions.results import describe, multiply
+from rla._decompositions.results import describe, in_c_order, multiply
 from rla._engine.settings import Settings
 from rla._engine.solvers.leading import leading_triplets, qb_factors, triplets_within
 from rla._inputs.opening import opened, opened_matrix
@@ -71,6 +71,7 @@ class QBResult(NamedTuple):
         return describe(self, **self._asdict())
 
 
+@in_c_order
 def rsvd(
     A: Any,
     k: int | None = None,
@@ -160,6 +161,7 @@ def rsvd(
         return SVDResult(_first_columns(U, nu), S, _first_columns(Vh.mT, nv).mT)
 
 
+@in_c_order
 def rqb(
     A: Any,
     k: int | None = None,

@@ -40,7 +40,9 @@ class Lanczos(GrowingSpace):
         backend = A.backend
         self.A, self._times, self.most, self._rounds = A, times, most, rounds
         self.width, self._dtype = 0, X.dtype
-        X = rounds.orthonormal(X)
+        X, R = rounds.start(X)
+        #: Triangles that have yet to show that a round was enough.
+        self._unchecked = [] if R is None else [R]
         self._next = backend.xp.broadcast_to(X, (*A.batch, *X.shape[-2:]))
         self._rows = backend.zeros(
             (*A.batch, max(min(room, most), X.shape[-1]), X.shape[-2]), X.dtype
@@ -111,22 +113,26 @@ class Lanczos(GrowingSpace):
         """Return K, and the row of units that it is in."""
         if self._unread:
             pieces = [piece for _, step in self._unread for piece in step]
-            unit, *pieces = self.A.backend.all_to_host([self._unit, *pieces])
+            unit, *pieces = self.A.backend.all_to_host([self._unit, *self._unchecked, *pieces])
             fetched = map(in_double, pieces)
+            if self._unchecked and not self._rounds.was_enough(next(fetched)):
+                raise NonFiniteError
             for coupled, step in self._unread:
                 C, N, *corrections = (next(fetched) for _ in step)
                 if corrections and not self._rounds.was_enough(corrections[1]):
                     raise NonFiniteError
                 self._K = _extended(self._K, coupled, C, N, *corrections)
-            self._unread, self._host_unit = [], in_double(unit[..., 0].real)
+            self._unread, self._unchecked = [], []
+            self._host_unit = in_double(unit[..., 0].real)
             require_finite(self._K)
         return self._K, self._host_unit
 
     def _combined(self, C: np.ndarray) -> Array:
         """Return ``[X P] @ C``."""
-        C = self.A.backend.from_host(C, self._dtype)
+        backend, inside, outside = self.A.backend, C[..., : self.width, :], C[..., self.width :, :]
+        C = backend.from_host(np.concat([inside, -outside], axis=-2), self._dtype)
         V = combine(self._basis(), C[..., : self.width, :])
-        return V if C.shape[-2] == self.width else V + combine(self._next, C[..., self.width :, :])
+        return backend.less_product(V, self._next, C[..., self.width :, :]) if outside.size else V
 
     def _ritz_pairs(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the eigenpairs of ``Xᴴ H X``, the most wanted first."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rla._kernels.basics import adjoint, cross, is_ordinary, side_by_side
+from rla._kernels.basics import adjoint, cross, is_ordinary, require_finite, side_by_side
 from rla._operators.base import Derived, Operator
 from rla._operators.dense import Dense
 from rla._operators.derived.rescaled import Rescaled
@@ -33,6 +33,7 @@ def standardized(
     center, scale = center[None, :], scale[None, :]
     sizes = xp.concat([xp.abs(center) / scale, spread / scale, scale])
     offsets, spreads, scales = backend.to_host(sizes)
+    require_finite(spreads)
     size = spreads.max() or 1.0
     offsets, spreads = offsets / size, spreads / size
     typical = np.sqrt(np.mean(spreads**2))

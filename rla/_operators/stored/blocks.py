@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
-from rla._kernels.basics import in_double
+from rla._kernels.basics import in_double, require_finite
 from rla._operators.base import Operator
 from rla._operators.derived.centered import standardized
 from rla._operators.reductions.gram import Scatter, gram_of, scatter_of
@@ -65,6 +65,7 @@ def _hypot(norms: Iterable[float]) -> float:
 
 @standardized.register
 def _(A: InBlocks, center: Array, scale: Array, spread: Array, weights: Array = None) -> Operator:
+    require_finite(spread)
     new = copy.copy(A)
     new.standardizing = Standardizing(center, scale, spread, weights)
     new.costs = A.costs.of_changed_entries()

@@ -1,19 +1,16 @@
-"""A stand-in for CuPy that computes with NumPy.
+"""A stand-in for CuPy that computes with NumPy, for what the real one on a CPU cannot show.
 
-It has only the names of the installed wheel, and takes only the calls that fit their
-signatures. The real array-api-compat runs on top of it.
+That is TF32, a second device, a device's memory, and solvers that fail as cuSOLVER's do.
 """
 
 import importlib
 import inspect
 import sys
 import types
-from pathlib import Path
 
 import numpy as np
 
 from tests.devices.cupy_stand_in import arrays, linalg, sparse
-from tests.devices.cupy_stand_in.signatures import bind_class, bound_to, signature_in_source
 
 # These look at dtypes and shapes alone, so the real ones work without a GPU.
 _ON_HOST = ("isdtype", "issubdtype", "promote_types", "broadcast_shapes")
@@ -51,7 +48,7 @@ def _mirror(real, numpy_module, special):
             members[name] = member
         else:
             from_numpy = arrays.kernel(vars(numpy_module).get(name, _not_imitated))
-            members[name] = bound_to(member, special.get(name, from_numpy))
+            members[name] = special.get(name, from_numpy)
     return members
 
 
@@ -81,27 +78,25 @@ def install():
     }
     assert all(hasattr(cupy._core, name) for name in core)
     factorisations = {name: arrays.kernel(f) for name, f in linalg.CUPY_LINALG.items()}
-    scipy_linalg = Path(cupyx.__file__).parent / "scipy" / "linalg"
     modules = {
-        "cupy": {**_mirror(cupy, np, moves), "ndarray": arrays.array_class(cupy.ndarray)},
+        "cupy": {**_mirror(cupy, np, moves), "ndarray": arrays.array_class()},
         "cupy.linalg": {
             **_mirror(cupy.linalg, types.SimpleNamespace(), factorisations),
             "__all__": cupy.linalg.__all__,
         },
         "cupy._core": {**core, "_routines_linalg": kinds},
         "cupy.fft": _mirror(cupy.fft, np.fft, {}),
-        "cupy.cuda": {"Device": bind_class(arrays.Device, cupy.cuda.Device)},
+        "cupy.cuda": {"Device": arrays.Device},
         "cupy.cuda.device": {"Device": arrays.Device},
         "cupy.random": {
-            "Generator": bind_class(Generator, cupy.random.Generator),
-            "default_rng": bound_to(cupy.random.default_rng, Generator),
+            "Generator": Generator,
+            "default_rng": Generator,
         },
         "cupyx": {"errstate": cupyx.errstate, "geterr": cupyx.geterr},
         "cupyx.scipy": {},
         "cupyx.scipy.sparse": sparse.sparse_classes(cupyx.scipy.sparse),
         "cupyx.scipy.linalg": {
-            name: bound_to(signature_in_source(scipy_linalg, name), arrays.kernel(function))
-            for name, function in linalg.CUPYX_LINALG.items()
+            name: arrays.kernel(function) for name, function in linalg.CUPYX_LINALG.items()
         },
     }
     for name, members in modules.items():

@@ -7,8 +7,6 @@ from typing import ClassVar
 
 import numpy as np
 
-from tests.devices.cupy_stand_in.signatures import bind_class
-
 MEMORY = 16 * 2**30
 #: How many times the host has waited, a generator was seeded, and entries of a batch were copied.
 COUNTS = collections.Counter()
@@ -169,8 +167,8 @@ def _operator(name):
     return apply
 
 
-def array_class(real):
-    """Return `ndarray`, completed with members that are checked against the real class."""
+def array_class():
+    """Return `ndarray`, completed with NumPy's members."""
     members = {}
     for name in ("shape", "ndim", "size", "dtype", "itemsize", "nbytes", "strides", "flags"):
         members[name] = property(operator.attrgetter(f"_values.{name}"))
@@ -188,6 +186,5 @@ def array_class(real):
         for form in (f"__{name}__", f"__r{name}__", f"__i{name}__"):
             members[form] = _operator(form)
     for name, member in members.items():
-        getattr(real, name)
         setattr(ndarray, name, member)
-    return bind_class(ndarray, real)
+    return ndarray

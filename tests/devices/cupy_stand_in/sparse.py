@@ -4,7 +4,6 @@ import numpy as np
 import scipy.sparse
 
 from tests.devices.cupy_stand_in.arrays import asarray, ndarray, values_of
-from tests.devices.cupy_stand_in.signatures import bind_class
 
 _BUFFERS = {
     "csr": ("data", "indices", "indptr"),
@@ -121,6 +120,5 @@ def sparse_classes(real):
                 "_scipy_class": getattr(scipy.sparse, name),
                 "__module__": real.__name__,
             }
-            imitation = type(name, (_Sparse, *bases), members)
-            classes[name] = family[layout] = bind_class(imitation, original)
+            classes[name] = family[layout] = type(name, (_Sparse, *bases), members)
     return classes

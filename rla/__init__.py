@@ -9,6 +9,7 @@ import typing as _typing
 
 from rla._decompositions.completion.completion import complete
 from rla._decompositions.error import estimate_error
+from rla._decompositions.kernel.pca import KernelPCAResult, rkpca
 from rla._decompositions.pca.pca import rpca
 from rla._decompositions.pca.result import PCAResult
 from rla._decompositions.pca.summary import PCASummary
@@ -30,7 +31,7 @@ if _typing.TYPE_CHECKING:
     from rla import nn as nn
     from rla import plot as plot
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "CCAResult",
@@ -38,6 +39,7 @@ __all__ = [
     "ConvergenceWarning",
     "EighResult",
     "IDResult",
+    "KernelPCAResult",
     "LDAResult",
     "MatrixFree",
     "PCAResult",
@@ -56,6 +58,7 @@ __all__ = [
     "rcur",
     "reigh",
     "rid",
+    "rkpca",
     "rlda",
     "rpca",
     "rpcr",

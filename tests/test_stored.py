@@ -70,6 +70,13 @@ def everything():
         "rank": rla.estimate_rank(A, rng=0),
         "rotated": rla.rpca(CUBE, 2, dim="time", column_weights=np.ones((3, 4))).varimax(),
         "chosen": estimators.LowRankImputer(add_indicator=True, random_state=0).fit(A),
+        # Since 0.4.0.
+        "kernel": [
+            rla.rkpca(FACTOR, 2, kernel="linear", rng=0),
+            estimators.KernelPCA(2, random_state=0).fit(FACTOR),
+        ],
+        "nystroem": estimators.Nystroem("linear", n_components=2, random_state=0).fit(FACTOR),
+        "compression": rla.nn.compress(linear(A), 0.4, rng=0).compression,
     }
 
 
@@ -114,6 +121,15 @@ def test_stored_objects_still_work(path):
     assert relative(stored["chosen"].transform(gappy), A) < 1e-6
     cca = stored["canonical"][1]
     assert relative(cca.inverse_transform(cca.transform(A)), A) < 1e-10
+    if path.stem == "0.3.0":
+        return
+    assert module.explained_variance_ratio.sum() == pytest.approx(1)
+    for pca in stored["kernel"]:
+        scores, rows = pca.transform(FACTOR), FACTOR - FACTOR.mean(axis=0)
+        assert relative(scores @ scores.T, rows @ rows.T) < 1e-10
+    features = stored["nystroem"].transform(FACTOR)
+    assert relative(features @ features.T, A) < 1e-10
+    assert stored["compression"].ranks == {"": 2}
 
 
 def test_pickles_name_no_private_module():

@@ -10,7 +10,9 @@ except ModuleNotFoundError as error:
 from rla.estimators._cca import CCA
 from rla.estimators._column_selector import ColumnSelector
 from rla.estimators._imputer import LowRankImputer
+from rla.estimators._kernel_pca import KernelPCA
 from rla.estimators._lda import LDA
+from rla.estimators._nystroem import Nystroem
 from rla.estimators._pca import PCA
 from rla.estimators._pcr import PCR
 from rla.estimators._robust_pca import RobustPCA
@@ -22,7 +24,9 @@ __all__ = [
     "PCA",
     "PCR",
     "ColumnSelector",
+    "KernelPCA",
     "LowRankImputer",
+    "Nystroem",
     "RobustPCA",
     "TruncatedSVD",
 ]

@@ -5,6 +5,7 @@
 
 import numpy as np
 import pytest
+import scipy.spatial
 import torch
 
 import rla
@@ -278,3 +279,14 @@ def test_tiny_entries_where_subnormals_are_flushed_to_zero(library, place, size)
         expected = np.linalg.svd(X.astype(float), compute_uv=False)[:K] / (len(A) - 1) ** 0.5
         assert relative(library.numpy(pca.sdev), expected) < 1e-4
     assert relative(library.numpy(skeleton.reconstruct()) / size, A) < 5 * OPTIMAL
+
+
+@pytest.mark.parametrize("columns", [2, 30], ids=["landmarks", "tiles"])
+def test_rkpca(library, place, real, columns):
+    X = matrices.gaussian((900, columns), np.random.default_rng(0)).astype(real)
+    G = np.exp(-scipy.spatial.distance.cdist(X, X, "sqeuclidean") / columns)
+    G = G - G.mean(axis=0) - G.mean(axis=1, keepdims=True) + G.mean()
+    pca = rla.rkpca(place(X), K, rng=0)
+    expected = np.linalg.eigvalsh(G)[: -K - 1 : -1] / 899
+    np.testing.assert_allclose(library.numpy(pca.eigvals), expected, rtol=1e-3)
+    assert relative(library.numpy(pca.transform(place(X))), library.numpy(pca.x)) < 1e-3

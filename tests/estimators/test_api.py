@@ -26,7 +26,9 @@ from rla.estimators import (
     PCA,
     PCR,
     ColumnSelector,
+    KernelPCA,
     LowRankImputer,
+    Nystroem,
     RobustPCA,
     TruncatedSVD,
 )
@@ -46,16 +48,22 @@ ESTIMATORS = [PCA, TruncatedSVD, RobustPCA, ColumnSelector]
         LDA(),
         LDA(shrinkage="auto"),
         CCA(1),
+        KernelPCA(),
+        KernelPCA(2, kernel="rbf"),
+        KernelPCA(2, kernel="precomputed"),
+        Nystroem(n_components=5),
     ],
     ids=repr,
 )
-@pytest.mark.filterwarnings("ignore:The ranks of X and Y")
+@pytest.mark.filterwarnings("ignore:The ranks of X and Y", "ignore:n_components > n_samples")
 def test_scikit_learns_checks_pass(estimator):
     results = check_estimator(estimator, on_skip=None, on_fail=None)
     missed = {r["check_name"]: r["exception"] for r in results if r["status"] != "passed"}
     missed.pop("check_array_api_input", None)  # Skipped unless SCIPY_ARRAY_API is set.
     if isinstance(estimator, CCA):  # Skipped for any class of that name.
         del missed["check_regressor_data_not_an_array"]
+    if getattr(estimator, "kernel", None) == "precomputed":
+        del missed["check_estimators_nan_inf"]  # Its input is also too narrow, which is said first.
     if isinstance(estimator, PCA) and (estimator.whiten or estimator.n_components is None):
         # Weights are not repeated rows: those would change the divisor and the count of components.
         missed = {name: error for name, error in missed.items() if "weight_equivalence" not in name}

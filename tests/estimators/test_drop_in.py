@@ -11,6 +11,7 @@ import sklearn.cross_decomposition
 import sklearn.decomposition
 import sklearn.discriminant_analysis
 import sklearn.impute
+import sklearn.kernel_approximation
 
 import rla
 
@@ -30,6 +31,11 @@ OF_LDA = {
     "test_get_feature_names_out": "The names start with the name of the class, which is lda.",
 }
 OF_CCA = {"test_copy": "The data is never changed."}
+OF_KERNEL_PCA = {
+    "test_kernel_pca_precomputed_non_symmetric": "Two fits differ in the last bit.",
+    "test_precomputed_kernel_not_psd": "The randomized solver finds the positive components too.",
+}
+OF_NYSTROEM = {"test_nystroem_callable": "Choosing landmarks takes more calls of the function."}
 #: The files, which of their tests, the excuses, and the fewest that pass.
 SUITES = {
     "PCA": (
@@ -40,6 +46,8 @@ SUITES = {
     ),
     "LDA": (["tests/test_discriminant_analysis.py"], "not qda", OF_LDA, 30),
     "CCA": (["cross_decomposition/tests/test_pls.py"], "CCA or loadings_converges", OF_CCA, 10),
+    "KernelPCA": (["decomposition/tests/test_kernel_pca.py"], "", OF_KERNEL_PCA, 35),
+    "Nystroem": (["tests/test_kernel_approximation.py"], "ystroem", OF_NYSTROEM, 7),
     "imputer": (["impute/tests/test_common.py"], "LowRankImputer", {}, 12),
 }
 
@@ -50,6 +58,8 @@ def pytest_configure():
     sklearn.decomposition.PCA, sklearn.decomposition.TruncatedSVD = ours.PCA, ours.TruncatedSVD
     sklearn.discriminant_analysis.LinearDiscriminantAnalysis = ours.LDA
     sklearn.cross_decomposition.CCA = ours.CCA
+    sklearn.decomposition.KernelPCA = ours.KernelPCA
+    sklearn.kernel_approximation.Nystroem = ours.Nystroem
     sklearn.impute.KNNImputer = functools.partial(
         ours.LowRankImputer, keep_empty_features=False, random_state=0
     )

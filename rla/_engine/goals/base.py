@@ -54,7 +54,7 @@ class Goal(abc.ABC):
         """Return the columns to start with. On a budget, known ones count towards the block."""
         if self.q is not None or known is None:
             return first_block(A, self.block, self.settings, known)
-        known = known[..., : min(self.k, known.shape[-1])]
+        known = known[..., : min(max(self.k, self.block), known.shape[-1])]
         return first_block(A, min(self.block + known.shape[-1], *A.shape), self.settings, known)
 
     @abc.abstractmethod

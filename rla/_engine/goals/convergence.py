@@ -17,7 +17,7 @@ MAX_ITERATIONS = 300
 
 # A residual r puts a true value within r of the computed one, and the vector within an
 # angle of r over the distance to the next value.
-_VALUE_TOLERANCE = 1e-3
+VALUE_TOLERANCE = 1e-3
 _ANGLE_TOLERANCE = 0.01
 #: Values this close form a cluster: its span settles, and its single vectors need not.
 CLUSTER_RESIDUAL = 5e-5
@@ -36,6 +36,8 @@ class Convergence(Goal):
     converges = True
     #: The values that were short of the goal at the last look.
     _unsettled = 1
+    #: It stopped at the cap, and has warned.
+    gave_up = False
 
     def __init__(self, A: Operator, k: int, settings: Settings, finish: int = 1) -> None:
         super().__init__(A, k, settings)
@@ -59,6 +61,7 @@ class Convergence(Goal):
             return not self._may_have_more_copies(space)
         if space.spent < MAX_ITERATIONS * self._sketch:
             return False
+        self.gave_up = True
         warn(
             f"q='auto' stopped at its cap of {MAX_ITERATIONS} iterations with residuals "
             f"{shortfall:.3g} times too large, because the spectrum is very flat around the k-th "
@@ -89,7 +92,7 @@ class Convergence(Goal):
         distances[..., range(k), range(k)] = np.inf
         sizes = np.abs(values[..., :k])
         shares = np.nan_to_num(_ANGLE_TOLERANCE * distances.min(axis=-1) / sizes)
-        return np.fmax(shares.clip(CLUSTER_RESIDUAL, _VALUE_TOLERANCE), self._zero(space) / sizes)
+        return np.fmax(shares.clip(CLUSTER_RESIDUAL, VALUE_TOLERANCE), self._zero(space) / sizes)
 
     def _zero(self, space: Space) -> np.ndarray:
         finest = self.A.precisions[-1]
@@ -111,7 +114,7 @@ class Convergence(Goal):
             gap = last - end * np.take_along_axis(rest, rival, -1)
             # A positive value wins a tie, so it must be known as well as a tie is.
             may_tie = (end == 1) & (space.values[..., k - 1 : k] < 0) & (len(space.ends) == 2)
-            near = np.where(may_tie, CLUSTER_RESIDUAL, _VALUE_TOLERANCE) * np.abs(last)
+            near = np.where(may_tie, CLUSTER_RESIDUAL, VALUE_TOLERANCE) * np.abs(last)
             least = np.maximum(near * share / _RIVAL_RESIDUAL, self._zero(space))
             ratios.append(np.take_along_axis(misses, rival, -1) / np.maximum(share * gap, least))
         shortfalls = np.nan_to_num(np.concat(ratios, axis=-1))
@@ -137,7 +140,7 @@ class Convergence(Goal):
         )
         alike = np.ptp(windows, axis=-1) <= _COPIES_WITHIN * errors.max(axis=-1) + self._zero(space)
         last = _merits(space)[..., k - 1 : k]
-        last = last + _VALUE_TOLERANCE * np.abs(last) + self._zero(space)
+        last = last + VALUE_TOLERANCE * np.abs(last) + self._zero(space)
         return bool(np.any(alike & (_merits(space, windows).max(axis=-1) > last)))
 
 

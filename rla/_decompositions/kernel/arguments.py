@@ -1,0 +1,69 @@
+"""From a kernel's arguments and the user's rows to its matrix."""
+
+import math
+import numbers
+from typing import Any
+
+from rla._kernels.basics import require_finite
+from rla._operators.base import Operator
+from rla._operators.dense import Dense
+from rla._operators.kernel.functions import NAMES, Kernel
+from rla._operators.kernel.matrix import KernelMatrix, Precomputed
+from rla._operators.kernel.rows import in_memory
+from rla._operators.reductions.moments import moments_of
+from rla._operators.sparse.base import Sparse
+from rla._support import checks
+
+
+def checked_kernel(name: Any, gamma: Any, degree: Any, coef0: Any, columns: int) -> Kernel:
+    """Return the kernel, with scikit-learn's default for `gamma`."""
+    if not callable(name):
+        checks.choice("kernel", name, NAMES)
+    if gamma is None:
+        gamma = 1.0 if name == "chi2" else 1 / columns
+    if isinstance(coef0, bool) or not isinstance(coef0, numbers.Real) or not math.isfinite(coef0):
+        raise ValueError(f"coef0 must be a finite number, but got coef0={coef0!r}.")
+    gamma = checks.non_negative("gamma", gamma, ", or None")
+    return Kernel(name, gamma, checks.non_negative("degree", degree), float(coef0))
+
+
+def checked_rows(M: Operator, kernel: Kernel) -> Dense | Sparse:
+    """Return rows that the kernel is defined on."""
+    backend = M.backend
+    if backend.is_complex(M.dtype):
+        raise TypeError(
+            "Kernels take real rows, but X is complex. Put its real and imaginary parts side by "
+            "side."
+        )
+    X = in_memory(M)
+    entries = X.values[:, None] if isinstance(X, Sparse) else X.array
+    if entries.shape[0]:
+        require_finite(entries)
+        if kernel.name in ("chi2", "additive_chi2") and backend.xp.any(entries < 0):
+            raise ValueError(
+                f"X has negative values, and kernel={kernel.name!r} compares counts. Use 'rbf'."
+            )
+    X.meter = M.meter
+    return X
+
+
+def kernel_matrix(M: Operator, kernel: Kernel, *, to_center: bool) -> KernelMatrix:
+    """Return the kernel between all pairs of rows, in the form that rounds least."""
+    X, backend = checked_rows(M, kernel), M.backend
+    if kernel.name == "precomputed":
+        if X.shape[0] != X.shape[1]:
+            raise ValueError(
+                f"A precomputed kernel must be square, but X has shape {X.shape}. Pass the kernel "
+                "between all pairs of rows."
+            )
+        return Precomputed(kernel, X, X.dtype)
+    if isinstance(X, Dense) and (kernel.name == "rbf" or (kernel.name == "linear" and to_center)):
+        kernel = kernel._replace(origin=backend.cast(moments_of(X).mean, X.dtype))
+    finest = KernelMatrix(kernel, X, X, X.precisions[-1])
+    worst = float(backend.xp.max(finest.cancellation()))
+    # A precision will do if it keeps half its digits.
+    sound = [dtype for dtype in X.precisions if worst < backend.eps(dtype) ** -0.5]
+    K = KernelMatrix(kernel._replace(by_differences=not sound), X, X, X.dtype)
+    if sound:
+        K.precisions, K.dtype = sound, X.dtype if X.dtype in sound else sound[0]
+    return K

@@ -1,0 +1,212 @@
+"""Kernel PCA without the matrix of all pairs of rows."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import numpy as np
+
+from rla._decompositions.kernel.arguments import checked_kernel, checked_rows, kernel_matrix
+from rla._decompositions.linear_maps import require_width
+from rla._decompositions.results import Stored, describe
+from rla._engine.settings import Settings
+from rla._engine.solvers.kernel_axes import kernel_axes
+from rla._inputs.opening import Input, as_input, on_device_of, opened
+from rla._kernels.basics import canonical_signs, require_finite
+from rla._operators.base import Operator
+from rla._operators.dense import Dense
+from rla._operators.kernel.functions import Kernel
+from rla._operators.kernel.matrix import KernelMatrix, Precomputed, mean_row
+from rla._operators.kernel.rows import in_memory
+from rla._operators.reductions.entries import lines_as_held, to_dense
+from rla._support import checks
+from rla._support.common import Array, NonFiniteError, public
+from rla.backends import backend_of
+
+
+@public
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class KernelPCAResult(Stored):
+    """Principal components in a kernel's feature space, as `rkpca` returns them.
+
+    Attributes
+    ----------
+    eigvals : array of shape (k,)
+        The variance along each component, with the divisor m − 1. It is zero for a component
+        that is only rounding, and so are that component's scores.
+    x : array of shape (m, k)
+        The scores of the training rows, equal to their `transform`. The entry of largest
+        magnitude in each column is positive.
+    landmarks : array of integers
+        The training rows that `transform` compares with. All of them, if a few were not enough.
+    converged : bool
+        Whether every variance is right to 1e-3.
+    """
+
+    eigvals: Array
+    x: Array
+    landmarks: Array
+    converged: bool
+    #: The fields of a `Kernel`, and a copy of the landmarks' rows unless it was precomputed.
+    _kernel: tuple[Any, ...]
+    _rows: Any
+    #: The scores are the kernel with the landmarks, times `_weights`, less `_offset`.
+    _weights: Array
+    _offset: Array
+    _width: int
+    _names: tuple[Hashable, ...] | None
+
+    def transform(self, X: Any) -> Array:
+        """Return the scores of rows X, in the library, device and precision of X.
+
+        Parameters
+        ----------
+        X : matrix of shape (rows, n)
+            Anything that `rkpca` takes. Columns are matched by name, if both have names. After
+            ``kernel="precomputed"``, the kernel between the new rows and all the training rows.
+
+        Examples
+        --------
+        >>> import rla
+        >>> pca = rla.rkpca([[0.0], [1], [5]], 1, kernel="linear")
+        >>> pca.transform([[6.0]]).round(6)
+        array([[4.]])
+        """
+        with opened(X, "X", dask=False, columns=self._names, one_row=True) as given:
+            M, kernel = given.matrix, Kernel(*self._kernel)
+            require_width(M, "X", self._width, "the data that was fitted")
+            backend, rows = M.backend, checked_rows(M, kernel)
+            weights, offset = (on_device_of(M, x, "the fit") for x in (self._weights, self._offset))
+            dtype = max(M.dtype, weights.dtype, key=backend.itemsize)
+            if kernel.origin is not None:
+                kernel = kernel._replace(origin=on_device_of(M, kernel.origin, "the fit"))
+            if self._rows is None:
+                K = Precomputed(kernel, rows, dtype)
+                index = backend_of(self.landmarks).to_host(self.landmarks)
+                C = (
+                    K
+                    if len(index) == self._width and (np.diff(index) == 1).all()
+                    else K.landmarks(index)
+                )
+            else:
+                C = KernelMatrix(kernel, rows, _beside(M, self._rows), dtype)
+            with explaining_overflow(kernel):
+                require_finite(scores := backend.cast(C @ weights - offset, M.dtype))
+            return scores
+
+    def __repr__(self) -> str:
+        return describe(
+            self, eigvals=self.eigvals, x=self.x, landmarks=self.landmarks, converged=self.converged
+        )
+
+
+def rkpca(
+    X: Any,
+    k: int,
+    *,
+    kernel: str | Callable[[Any, Any], Any] = "rbf",
+    gamma: float | None = None,
+    degree: float = 3,
+    coef0: float = 1.0,
+    max_landmarks: int | None = None,
+    rng: Any = None,
+    progress: bool = False,
+) -> KernelPCAResult:
+    """Find the leading principal components in a kernel's feature space, never storing its matrix.
+
+    Parameters
+    ----------
+    X : matrix of shape (m, n)
+        One real observation in each row, dense or sparse. The columns are not scaled.
+    k : int
+        The number of components, from 1 to m.
+    kernel : str or callable, default "rbf"
+        "rbf", "linear", "poly", "sigmoid", "cosine", "laplacian", "chi2" or "additive_chi2", as in
+        scikit-learn; "precomputed" if X is the m×m kernel itself; or a function that takes two
+        blocks of rows and returns the matrix of their kernel.
+    gamma : float, optional
+        The default is 1 / n, and 1 for "chi2".
+    degree, coef0 : float
+        Those of ``(gamma x·y + coef0) ** degree`` and ``tanh(gamma x·y + coef0)``.
+    max_landmarks : int, optional
+        A fixed budget of rows to compare with, at least k. By default there are as many as make
+        every variance right to 1e-3. Where a few will not do, passes over all pairs of rows follow.
+    rng, progress
+        As in `rsvd`.
+
+    Returns
+    -------
+    KernelPCAResult
+        In the library, device and precision of X. No gradient flows back.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the variances may be further off than 1e-3, unless `max_landmarks` was given.
+
+    Examples
+    --------
+    >>> import numpy as np, rla
+    >>> angles = np.arange(100) * np.pi / 50
+    >>> ring = np.column_stack([np.cos(angles), np.sin(angles)])
+    >>> pca = rla.rkpca(np.vstack([ring, 4 * ring]), 3, rng=0)
+    >>> pca.x[[0, 50, 100, 150], 0].round(2)  # The first component tells the rings apart.
+    array([ 0.37,  0.37, -0.37, -0.37])
+    """
+    with opened(X, "X", dask=False, progress=progress) as given:
+        function = checked_kernel(kernel, gamma, degree, coef0, given.matrix.shape[1])
+        return fit(
+            given, k, function, max_landmarks, Settings.checked(given.matrix, 10, "auto", rng)
+        )
+
+
+def fit(given: Input, k: Any, kernel: Kernel, budget: Any, settings: Settings) -> KernelPCAResult:
+    M, backend, (m, n) = given.matrix, given.matrix.backend, given.matrix.shape
+    if m < 2:
+        raise ValueError(
+            f"PCA needs at least 2 rows to measure variance, but X has shape {M.shape}. "
+            "Put one observation in each row."
+        )
+    k = checks.integer("k", k, 1, m, f" for {m} rows")
+    if budget is not None:
+        budget = checks.integer("max_landmarks", budget, k, why=", which is k")
+    rank = min(budget or k, m)
+    remedy = "Ask for fewer components or landmarks."
+    backend.require_memory(6 * (m * k + rank**2), backend.double(M.dtype), "Kernel PCA", remedy)
+    K = kernel_matrix(M, kernel, to_center=True)
+    with explaining_overflow(kernel):
+        values, landmarks, weights, scores, converged = kernel_axes(K, k, budget, settings)
+        offset = mean_row(scores)
+        scores = scores - offset
+        # A column of zeros has no sign.
+        signs = canonical_signs(scores + backend.from_host(values == 0, scores.dtype))[1]
+        scores = backend.cast(scores * signs, M.dtype)
+        require_finite(eigvals := backend.from_host(values / (m - 1), M.dtype))
+    index = backend.from_host(landmarks)
+    rows = None if kernel.name == "precomputed" else lines_as_held(K.X, index, 0)
+    fitted = tuple(K.kernel), rows, weights * signs, offset * signs, n, given.column_names
+    return KernelPCAResult(eigvals, backend.in_c_order(scores), index, converged, *fitted)
+
+
+def _beside(M: Operator, rows: Any) -> Any:
+    """Return the landmarks on the device of M."""
+    Y = in_memory(as_input(rows).matrix)
+    if str(Y.backend) == str(M.backend):
+        return Y
+    with Y.backend.scope():
+        return Dense(on_device_of(M, to_dense(Y), "the fit"))
+
+
+@contextlib.contextmanager
+def explaining_overflow(kernel: Kernel) -> Iterator[None]:
+    """Name the cause of a NaN, for rows that are known to be finite."""
+    try:
+        yield
+    except NonFiniteError:
+        remedy = "Check the function." if callable(kernel.name) else "Scale the columns of X down."
+        if kernel.degree % 1 and kernel.name in ("poly", "polynomial"):
+            remedy = (
+                "A negative number has no fractional power: raise coef0, or use a whole degree."
+            )
+        raise ValueError(f"The kernel is NaN or inf between some rows of X. {remedy}") from None

@@ -6,7 +6,7 @@ GPU := .venv-gpu
 # Two test processes with one BLAS thread each beat one process with two.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest
 
-.PHONY: demo test lint docs test-cupy test-gpu bench bench-gpu notebooks
+.PHONY: demo test lint docs test-cupy test-gpu bench bench-gpu examples notebooks
 
 demo: .venv-demo/installed
 	$(DEMO)/python benchmarks/demo.py $(if $(IMAGE),"$(IMAGE)")
@@ -38,6 +38,9 @@ bench: .venv/bench-installed
 
 bench-gpu: $(GPU)/installed
 	$(GPU)/bin/python -m benchmarks gpu
+
+examples: .venv/installed
+	$(BIN)/python -m docs.examples
 
 # The stored pictures must not show the paper's data, which is not ours to ship.
 notebooks: .venv/installed

@@ -24,8 +24,14 @@ def from_debian(package: str, pattern: str) -> Path:
     def unpack(work: Path) -> None:
         if not (shutil.which("apt-get") and shutil.which("dpkg")):
             raise UnavailableError(f"Debian's {package} needs apt-get and dpkg.")
-        problem = f"apt-get could not download {package}. Run `apt-get update` first."
-        _run(["apt-get", "download", package], work, problem)
+        problem = f"apt-get could not download {package}."
+        try:
+            _run(["apt-get", "download", package], work, problem)
+        except UnavailableError:  # The system's lists may be stale. Lists of our own need no root.
+            (work / "lists" / "partial").mkdir(parents=True)
+            apt = ["apt-get", "-o", f"Dir::State::Lists={work}/lists", "-o", f"Dir::Cache={work}"]
+            _run([*apt, "update"], work, problem)
+            _run([*apt, "download", package], work, problem)
         _run(["dpkg", "-x", *work.glob("*.deb"), "files"], work, f"{package} did not unpack.")
 
     return _member(package, pattern, unpack)

@@ -5,16 +5,13 @@ import os
 import re
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
 from PIL import Image
 
 import rla
-
-ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+from docs.examples import PAGES, ROOT
 
 
 def python(*arguments, **options):
@@ -64,25 +61,6 @@ def test_the_manual_explains_every_option():
 def test_the_reference_has_every_public_name():
     pages = "".join(page.read_text() for page in ROOT.glob("docs/reference/*.rst"))
     assert set(rla.__all__) - set(re.findall(r":: (\w+)", pages)) == set()
-
-
-def examples():
-    """A page's examples run on from one another, but each recipe stands alone."""
-    for page in PAGES:
-        text = page.read_text(encoding="utf-8")
-        for part in text.split("\n## ") if page.stem == "recipes" else [text]:
-            if blocks := re.findall(r"```python\n(.*?)```", part, re.DOTALL):
-                yield pytest.param("\n".join(blocks), id=part.partition("\n")[0].strip("# "))
-
-
-@pytest.mark.parametrize("code", list(examples()))
-def test_examples_run(code, tmp_path, monkeypatch):
-    import matplotlib.pyplot as plt
-
-    monkeypatch.chdir(tmp_path)
-    plt.switch_backend("agg")
-    exec(code, {"__name__": "example"})
-    plt.close("all")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -287,6 +287,14 @@ def test_quantised_parameters_are_refused(kind):
         rla.rsvd(weight.to("cpu"), 2)
 
 
+@pytest.mark.parametrize("mark", ["quant_state", "SCB"])
+def test_a_tensor_that_is_marked_as_bitsandbytes_marks_it_is_refused(mark):
+    codes = torch.ones(8, 8, dtype=torch.int8)
+    setattr(codes, mark, object())
+    with pytest.raises(TypeError, match="Dequantise"):
+        rla.rsvd(codes, 2)
+
+
 def test_trained_embeddings_stay_close():
     name = "sentence-transformers/all-MiniLM-L6-v2"
     try:

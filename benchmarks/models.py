@@ -16,10 +16,10 @@ from benchmarks.harness import ms, once, race, table
 from benchmarks.packages import UnavailableError
 from benchmarks.real import synsets
 
-KEEP, SEEN, HELD_OUT, BATCH = 0.5, 1024, 256, 32
+KEEP, HELD_OUT, BATCH = 0.5, 512, 32
 
 
-def _loaded(name: str, kind: Any) -> tuple[Any, list[Any], list[Any]]:
+def _loaded(name: str, kind: Any, seen: int) -> tuple[Any, list[Any], list[Any]]:
     """Return a model, and batches of WordNet's definitions to fit it on and to judge it by."""
     try:
         model = kind.from_pretrained(name).eval()
@@ -28,14 +28,14 @@ def _loaded(name: str, kind: Any) -> tuple[Any, list[Any], list[Any]]:
         raise UnavailableError(f"{name} could not be fetched from Hugging Face.") from error
     tokenizer.pad_token = tokenizer.pad_token or tokenizer.eos_token
     texts = [sense.gloss.strip() for sense in synsets()]
-    texts = [texts[i] for i in np.random.default_rng(1).permutation(len(texts))[: SEEN + HELD_OUT]]
+    texts = [texts[i] for i in np.random.default_rng(1).permutation(len(texts))[: seen + HELD_OUT]]
     options = {"padding": True, "truncation": True, "max_length": 64, "return_tensors": "pt"}
 
     def batches(part: list[str]) -> list[Any]:
         part = sorted(part, key=len)
         return [tokenizer(part[i : i + BATCH], **options) for i in range(0, len(part), BATCH)]
 
-    return model, batches(texts[:SEEN]), batches(texts[SEEN:])
+    return model, batches(texts[HELD_OUT:]), batches(texts[:HELD_OUT])
 
 
 def _cosine(model: Any, original: Any, batches: list[Any]) -> str:
@@ -64,11 +64,11 @@ def _rows(model: Any, others: dict[str, Any], new: list[Any], judge: Callable) -
         yield [name, judge(m, model, new), *counts, size, ms(runs[name].seconds)]
 
 
-def _compare(name: str, kind: Any, measure: str, judge: Callable, int8: bool) -> None:
-    model, seen, new = _loaded(name, kind)
+def _compare(name: str, kind: Any, count: int, measure: str, judge: Callable) -> None:
+    model, seen, new = _loaded(name, kind, count)
     fitted = once(lambda: rla.nn.compress(model, KEEP, batches=seen, rng=0))
     others = {"no batches": rla.nn.compress(model, KEEP, rng=0), "with batches": fitted.result}
-    if int8:
+    if judge is _cosine:  # PyTorch does not quantise GPT-2's layers.
         with warnings.catch_warnings(action="ignore"):
             others["int8"] = torch.ao.quantization.quantize_dynamic(
                 copy.deepcopy(model), {torch.nn.Linear}
@@ -82,6 +82,5 @@ def _compare(name: str, kind: Any, measure: str, judge: Callable, int8: bool) ->
 def run() -> None:
     transformers.logging.disable_progress_bar()
     encoder, decoder = transformers.AutoModel, transformers.AutoModelForCausalLM
-    _compare("sentence-transformers/all-MiniLM-L6-v2", encoder, "cosine", _cosine, int8=True)
-    # PyTorch does not quantise GPT-2's layers.
-    _compare("distilbert/distilgpt2", decoder, "perplexity", _perplexity, int8=False)
+    _compare("sentence-transformers/all-MiniLM-L6-v2", encoder, 2048, "cosine", _cosine)
+    _compare("distilbert/distilgpt2", decoder, 256, "perplexity", _perplexity)

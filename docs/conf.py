@@ -29,6 +29,7 @@ toc_object_entries_show_parents = "hide"
 smartquotes = False  # Quoted options are code.
 html_theme = "furo"
 html_title = f"rla {release}"
+html_static_path, html_css_files = ["static"], ["tables.css"]
 html_show_copyright = False
 html_copy_source = False
 

@@ -104,8 +104,14 @@ def narrow_block(A: Operator, k: int, width: int, products: int) -> int:
     """Return the block with which to converge, if a step makes so many `products` with A."""
     reading = A.costs.reading if products else _ON_GRAM
     least = A.backend.hardware.least_step * width * (reading > 0)
-    if _WAITING * A.costs.trip(int(_IDLE * least)) * A.costs.members < A.backend.hardware.latency:
-        least *= _IDLE
+    wider = rounded_up(_IDLE * least)
+    is_idle = _WAITING * A.costs.trip(wider) * A.costs.members < A.backend.hardware.latency
+    if (
+        wider
+        and is_idle
+        and wider * (blocks_to_converge(k, wider, True) + 1) <= widest_squared_space(A.costs)
+    ):
+        least = wider
     block = rounded_up(max(least, min(reading, 2 * width), min(width / 8, 2 * reading)))
 
     def cost(block: int) -> float:

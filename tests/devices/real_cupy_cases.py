@@ -14,7 +14,7 @@ cupy = pytest.importorskip("cupy")
 
 
 @pytest.mark.parametrize(
-    ("decompose", "launches", "reads"), [(rla.rsvd, 170, 3), (rla.rpca, 500, 7)]
+    ("decompose", "launches", "reads"), [(rla.rsvd, 170, 3), (rla.rpca, 440, 7)]
 )
 def test_each_call_keeps_to_its_budget(decompose, launches, reads):
     A = cupy.asarray(matrices.with_spectrum(1024, 1024, np.arange(1, 1025) ** -0.5, np.float32))

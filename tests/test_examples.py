@@ -75,6 +75,7 @@ def assert_alike(printed, shown):
         assert found == pytest.approx(expected, rel=0.05, abs=1.01 * last_digit)
 
 
+@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning:scanpy")
 @pytest.mark.parametrize("title", PARTS)
 def test_an_example_prints_what_is_shown(title, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from rla._support.common import type_name
 from rla.nn._layers import affine, check_model, is_linear
 from rla.nn._linear import pair_like
 
@@ -37,8 +38,8 @@ def load_compressed(model: nn.Module, state_dict: Mapping[str, Any]) -> nn.Modul
     check_model(model)
     if not isinstance(state_dict, Mapping):
         raise TypeError(
-            f"state_dict must map names to tensors, but got {state_dict!r:.60}. Read a file with "
-            "torch.load or safetensors.torch.load_file."
+            f"state_dict must map names to tensors, but got a {type_name(state_dict)}. Call a "
+            "model's state_dict(), or read a file with torch.load or safetensors' load_file."
         )
     layers = {name: m for name, m in model.named_modules(remove_duplicate=False) if is_linear(m)}
     pairs: dict[nn.Module, nn.Module] = {}  # A shared layer gives a shared pair.

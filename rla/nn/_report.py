@@ -17,7 +17,8 @@ class Compression(Stored):
         The relative Frobenius error of its outputs less the bias, on the rows that matter to the
         model's output. Without batches, that of its weight.
     left_alone : dict of str to str
-        The reason for every other linear layer and matrix of weights.
+        The reason for every other linear layer and matrix of weights. One that is "worth its
+        weights" affects the output so much that the budget was best spent on keeping it whole.
     parameters_before, parameters_after : int
         The totals of the whole model.
     """

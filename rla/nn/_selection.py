@@ -121,8 +121,9 @@ def _warn_of_little(
         if size
     )
     outcome = "the model will shrink little" if reached else "none is compressed"
+    remedy = " If that is expected, name the layers to compress with include=." * bool(reached)
     warn(
         f"{1 - reached / total:.0%} of the weights are left alone, so {outcome}: {shares}. The "
-        "result's `compression` lists them. Naming the layers with include= accepts this.",
+        f"result's `compression` lists them.{remedy}",
         UserWarning,
     )

@@ -124,7 +124,7 @@ def _run(model: nn.Module, args: Any, kwargs: Any, batch: Any) -> Any:
     except Exception as error:
         if isinstance(batch, tuple | list):
             error.add_note(
-                "A tuple holds the model's arguments. Drop labels: (x for x, y in loader)."
+                "A tuple holds the model's arguments. Drop labels: batches=(x for x, y in loader)."
             )
         raise
 

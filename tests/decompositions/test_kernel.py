@@ -241,3 +241,17 @@ def test_progress(capsys):
 def test_refusals(X, options, error, message):
     with pytest.raises(error, match=message):
         rla.rkpca(X, **{"k": 2, **options})
+
+
+def test_float32_takes_no_more_landmarks_than_float64():
+    X = scale(tables.table("AER/CPS1988"))[:8000]
+    double, single = (rla.rkpca(X.astype(dtype), 20, rng=0) for dtype in ("float64", "float32"))
+    assert len(single.landmarks) <= 1.5 * len(double.landmarks) < 1000
+    np.testing.assert_allclose(single.eigvals, double.eigvals, rtol=1e-3)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_tiles_of_a_nearly_constant_kernel(dtype):
+    K = np.tanh(1e-6 * DIGITS[:700] @ DIGITS[:700].T + 1)
+    found = rla.rkpca(DIGITS[:700].astype(dtype), 5, kernel="sigmoid", gamma=1e-6, rng=0)
+    np.testing.assert_allclose(found.eigvals, exact(K, 5)[0], rtol=1e-3)

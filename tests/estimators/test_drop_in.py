@@ -46,7 +46,7 @@ SUITES = {
     ),
     "LDA": (["tests/test_discriminant_analysis.py"], "not qda", OF_LDA, 30),
     "CCA": (["cross_decomposition/tests/test_pls.py"], "CCA or loadings_converges", OF_CCA, 10),
-    "KernelPCA": (["decomposition/tests/test_kernel_pca.py"], "", OF_KERNEL_PCA, 35),
+    "KernelPCA": (["decomposition/tests/test_kernel_pca.py"], "", OF_KERNEL_PCA, 34),
     "Nystroem": (["tests/test_kernel_approximation.py"], "ystroem", OF_NYSTROEM, 7),
     "imputer": (["impute/tests/test_common.py"], "LowRankImputer", {}, 12),
 }

@@ -59,11 +59,9 @@ def kernel_matrix(M: Operator, kernel: Kernel, *, to_center: bool) -> KernelMatr
         return Precomputed(kernel, X, X.dtype)
     if isinstance(X, Dense) and (kernel.name == "rbf" or (kernel.name == "linear" and to_center)):
         kernel = kernel._replace(origin=backend.cast(moments_of(X).mean, X.dtype))
-    finest = KernelMatrix(kernel, X, X, X.precisions[-1])
-    worst = float(backend.xp.max(finest.cancellation()))
-    # A precision will do if it keeps half its digits.
-    sound = [dtype for dtype in X.precisions if worst < backend.eps(dtype) ** -0.5]
-    K = KernelMatrix(kernel._replace(by_differences=not sound), X, X, X.dtype)
-    if sound:
-        K.precisions, K.dtype = sound, X.dtype if X.dtype in sound else sound[0]
+    K = KernelMatrix(kernel, X, X, X.precisions[-1])
+    # Distances may come from inner products while that keeps half their digits.
+    K.kernel = kernel._replace(
+        by_differences=not backend.xp.max(K.cancellation()) < backend.eps(K.dtype) ** -0.5
+    )
     return K

@@ -37,26 +37,23 @@ class _Estimate(NamedTuple):
     vectors: np.ndarray
     errors: np.ndarray
 
-    def shortfall(self, tolerance: float, zero: float) -> float:
+    def shortfall(self, factor: PivotedCholesky, settings: Settings) -> float:
         """Return the worst error over what it may be."""
-        return float(np.max(np.nan_to_num(self.errors / np.maximum(tolerance * self.values, zero))))
+        allowed = np.maximum(min(settings.residual, VALUE_TOLERANCE) * self.values, factor.noise)
+        return float(np.max(np.nan_to_num(self.errors / allowed)))
 
 
 def kernel_axes(K: KernelMatrix, k: int, budget: int | None, settings: Settings) -> KernelAxes:
     """Return k axes, converged or from no more landmarks than the `budget`."""
-    tolerance, tiles = min(settings.residual, VALUE_TOLERANCE), K.costs.product(k + SPARE)
+    tiles = K.costs.product(k + SPARE)
     if budget is not None or tiles > _MOST_PER_PASS:
         tiles = math.inf
     elif K.kernel.name == "precomputed":  # Its passes compute nothing, and make certain.
         tiles = 0
-    # What a coarser precision takes for rounding, a finer one may resolve.
-    for dtype in K.precisions[K.precisions.index(K.dtype) :]:
-        factor = PivotedCholesky(K.in_precision(dtype), settings.random.on_host())
-        zero = factor.noise if dtype == K.precisions[-1] else 0.0
-        found = _grown(factor, k, budget, tiles, (tolerance, zero), settings)
-        if found is None or found.shortfall(tolerance, zero) <= 1 or factor.weights.any():
-            break
-    converged = found is not None and found.shortfall(tolerance, zero) <= 1
+    # Single precision would take the last thousandth of most values for rounding.
+    factor = PivotedCholesky(K.in_precision(K.precisions[-1]), settings.random.on_host())
+    found = _grown(factor, k, budget, tiles, settings)
+    converged = found is not None and found.shortfall(factor, settings) <= 1
     if not converged and tiles < math.inf:
         return axes_on_tiles(factor, k, settings, is_a_guide=found is not None)
     if found is None:
@@ -76,12 +73,7 @@ def kernel_axes(K: KernelMatrix, k: int, budget: int | None, settings: Settings)
 
 
 def _grown(
-    factor: PivotedCholesky,
-    k: int,
-    budget: int | None,
-    tiles: float,
-    allowed: tuple[float, float],
-    settings: Settings,
+    factor: PivotedCholesky, k: int, budget: int | None, tiles: float, settings: Settings
 ) -> _Estimate | None:
     """Add landmarks while they are needed and cheaper than `tiles`. An indefinite K gives None."""
     most = min(budget or max(_MOST_LANDMARKS, 2 * k), factor.K.shape[0])
@@ -89,7 +81,7 @@ def _grown(
     while not factor.is_indefinite:
         if not factor.weights.any() and tiles:
             return found._replace(errors=np.full(k, factor.noise))
-        shortfall, rank = found.shortfall(*allowed), factor.rank
+        shortfall, rank = found.shortfall(factor, settings), factor.rank
         wanted = min(max(_FIRST_ROUND, k, int(_GROWTH * rank)), most - rank)
         needed = max(rank * min(shortfall, 1 / VALUE_TOLERANCE) ** (1 / _POWER), rank + wanted)
         is_a_start = rank > 2 * _FIRST_ROUND and factor.covers(found.values[-1])

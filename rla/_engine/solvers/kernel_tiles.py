@@ -24,6 +24,8 @@ SPARE = 38
 # A value is off by its squared residual over its distance from those outside the space, which
 # are taken to be up to this many times the last one inside.
 _OUTSIDE = 2
+# The noise of a precision is a high bound, so a value of this many times that has three digits.
+_CLEAR = 4
 # The roundings of the largest value that the last product may leave in any other.
 _ROUNDINGS = 16
 _TOP = Eigenproblem(ends=(1,), psd=False, within=1e-4)
@@ -68,12 +70,12 @@ def axes_on_tiles(
     factor: PivotedCholesky, k: int, settings: Settings, is_a_guide: bool
 ) -> KernelAxes:
     """Return k converged axes. The factor of an indefinite kernel `is_a_guide` to none."""
-    K, start, found, converged = factor.K, None, None, True
-    A = balanced(DoublyCentered(K))[0]
     values, vectors = leading_pairs(factor, k + SPARE, settings)
+    K, start, found, converged = _lowered(factor, values[k - 1] * is_a_guide), None, None, True
+    A = balanced(DoublyCentered(K))[0]
     if is_a_guide and (is_real := values > factor.noise).any():
         weights = factor.T @ vectors[:, is_real] / np.sqrt(values[is_real])
-        start = centered(K.landmarks(factor.landmarks) @ K.backend.from_host(weights, K.dtype))
+        start = centered(factor.K.landmarks(factor.landmarks) @ K.backend.from_host(weights))
         if factor.covers(values[k - 1]) and is_real.all() and settings.residual >= VALUE_TOLERANCE:
             # One rough iteration from so good a start is mostly enough.
             found = _Ritz.within(K, A.in_precision(A.precisions[0]) @ start)
@@ -87,6 +89,15 @@ def axes_on_tiles(
         K, converged = K.in_precision(space.A.dtype), not goal.gave_up
         found = _Ritz.within(K, space.vectors(k))
     return _as_axes(K, found, k, factor.noise_in(K.dtype), converged)
+
+
+def _lowered(factor: PivotedCholesky, last: float) -> KernelMatrix:
+    """Return the kernel with only those precisions whose rounding the last value stands clear of."""
+    *coarser, finest = factor.K.precisions
+    sound = [*(dtype for dtype in coarser if _CLEAR * factor.noise_in(dtype) < last), finest]
+    K = factor.K.in_precision(factor.K.X.dtype if factor.K.X.dtype in sound else finest)
+    K.precisions = sound
+    return K
 
 
 def _as_axes(K: KernelMatrix, found: _Ritz, k: int, noise: float, converged: bool) -> KernelAxes:

@@ -33,6 +33,7 @@ OFF: dict[str, dict[str, float]] = {
     },
     "_engine.goals.base": {"_MOST_SKETCHES": 2**20},
     "_engine.goals.budget": {"_LIMIT": 0, "_LIMIT_AT_THE_END": 0, "_SAVED": 0},
+    "_engine.routes": {"_NARROW": _NEVER},
     "_engine.spaces.base": {"_FINAL": 0},
     "_engine.spaces.gram": {"_MILD": 0},
     "_engine.spaces.squared": {"_NEXT_BLOCK": 1e30},

@@ -92,7 +92,7 @@ def axes_on_tiles(
 
 
 def _lowered(factor: PivotedCholesky, last: float) -> KernelMatrix:
-    """Return the kernel with only those precisions whose rounding the last value stands clear of."""
+    """Return the kernel with only the precisions whose rounding the last value is clear of."""
     *coarser, finest = factor.K.precisions
     sound = [*(dtype for dtype in coarser if _CLEAR * factor.noise_in(dtype) < last), finest]
     K = factor.K.in_precision(factor.K.X.dtype if factor.K.X.dtype in sound else finest)

@@ -72,7 +72,7 @@ def main() -> None:
     parser.add_argument("suites", nargs="*", help=f"all, or some of {', '.join(SUITES)}")
     chosen = parser.parse_args().suites or ["headline"]
     if chosen == ["all"]:
-        chosen = [name for name in SUITES if name != "gpu"]
+        chosen = [name for name in SUITES if name not in ("gpu", "switches")]
     if unknown := set(chosen) - set(SUITES):
         parser.error(f"no suite named {', '.join(unknown)}; choose from {', '.join(SUITES)}")
     print(f"{os.cpu_count()} {_processor()} cores; {_software()}")

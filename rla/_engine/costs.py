@@ -106,12 +106,10 @@ def narrow_block(A: Operator, k: int, width: int, products: int) -> int:
     least = A.backend.hardware.least_step * width * (reading > 0)
     wider = rounded_up(_IDLE * least)
     is_idle = _WAITING * A.costs.trip(wider) * A.costs.members < A.backend.hardware.latency
-    if (
-        wider
-        and is_idle
-        and wider * (blocks_to_converge(k, wider, True) + 1) <= widest_squared_space(A.costs)
-    ):
-        least = wider
+    fits = wider and wider * (blocks_to_converge(k, wider, True) + 1) <= widest_squared_space(
+        A.costs
+    )
+    least = wider if is_idle and fits else least
     block = rounded_up(max(least, min(reading, 2 * width), min(width / 8, 2 * reading)))
 
     def cost(block: int) -> float:

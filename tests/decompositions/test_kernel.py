@@ -255,3 +255,9 @@ def test_tiles_of_a_nearly_constant_kernel(dtype):
     K = np.tanh(1e-6 * DIGITS[:700] @ DIGITS[:700].T + 1)
     found = rla.rkpca(DIGITS[:700].astype(dtype), 5, kernel="sigmoid", gamma=1e-6, rng=0)
     np.testing.assert_allclose(found.eigvals, exact(K, 5)[0], rtol=1e-3)
+
+
+def test_a_huge_gamma_on_very_many_rows_ends_at_once():
+    X = np.random.default_rng(0).standard_normal((400_000, 2))
+    with pytest.warns(rla.ConvergenceWarning, match="Lower gamma"):
+        assert len(rla.rkpca(X, 2, gamma=1e7, rng=0).landmarks) < 200

@@ -82,13 +82,10 @@ class KernelPCAResult(Stored):
             if kernel.origin is not None:
                 kernel = kernel._replace(origin=on_device_of(M, kernel.origin, "the fit"))
             if self._rows is None:
-                K = Precomputed(kernel, rows, dtype)
                 index = backend_of(self.landmarks).to_host(self.landmarks)
-                C = (
-                    K
-                    if len(index) == self._width and (np.diff(index) == 1).all()
-                    else K.landmarks(index)
-                )
+                C: KernelMatrix = Precomputed(kernel, rows, dtype)
+                if not np.array_equal(index, np.arange(self._width)):
+                    C = C.landmarks(index)
             else:
                 C = KernelMatrix(kernel, rows, _beside(M, self._rows), dtype)
             with explaining_overflow(kernel):

@@ -88,7 +88,11 @@ def _grown(
         is_dear = _cost(factor, needed) > tiles and (
             is_a_start or _cost(factor, rank) >= _START_SHARE * tiles
         )
-        if not wanted or is_dear or (budget is None and shortfall <= 1):
+        # Later landmarks explain less than these, so most of the kernel would still be left out.
+        is_hopeless = (
+            rank >= _FIRST_ROUND and 2 * most * factor.gram.trace() < rank * factor.left.sum()
+        )
+        if not wanted or is_dear or (budget is None and (shortfall <= 1 or is_hopeless)):
             return found
         factor.grow(wanted)
         found = _estimate(factor, k, settings)

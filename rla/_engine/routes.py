@@ -22,8 +22,6 @@ from rla._operators.sums import sharing_cores
 from rla._support.common import Array, DType
 
 _LEAST_IN_FLOAT16 = 2.0**-24
-# Converted tiles keep up with a block this narrow. A pass with a wider one counts as several.
-_NARROW = 40
 
 
 class Route(NamedTuple):
@@ -34,7 +32,7 @@ class Route(NamedTuple):
     def started(self, A: Operator, goal: Goal, known: Array | None) -> Iterator[Space]:
         """Yield the space after its first block, or complete."""
         passes = {"lanczos": goal.blocks, "hermitian": goal.blocks, "scheme": 2}.get(self.way, 0)
-        working = for_passes(A.in_precision(self.dtype), passes * max(goal.block / _NARROW, 1))
+        working = for_passes(A.in_precision(self.dtype), passes, goal.block)
         is_shared = self.way in ("lanczos", "hermitian")  # The others spend their time in BLAS.
         with sharing_cores(working, goal.block) if is_shared else contextlib.nullcontext():
             yield _WAYS[self.way](A, working, goal, known)

@@ -23,6 +23,9 @@ from rla.backends import backend_of
 _SAMPLE_SIDE = 24
 # From this many passes, converting the whole matrix once beats converting tiles.
 _MANY_PASSES = 6
+# A pass with a block wider than this counts as several, for an input of up to so many bytes. The
+# fresh memory for a larger copy takes longer to get than it saves.
+_NARROW, _MODEST = 40, 10**8
 # The copy may be half of an input of at most this many bytes.
 _LARGEST_COPIED = 2**30
 
@@ -110,12 +113,13 @@ def _(A: Dense, unit: np.ndarray) -> Operator:
     return Rescaled(A, None, A.backend.from_host(unit), A.dtype)
 
 
-def for_passes(A: Operator, passes: float) -> Operator:
+def for_passes(A: Operator, passes: float, block: int) -> Operator:
     """Return a matrix written out, if that beats converting its tiles to a smaller dtype."""
     if isinstance(A, Adjoint):
-        return for_passes(A.base, passes).H
+        return for_passes(A.base, passes, block).H
     backend, shape, stored = A.backend, (*A.batch, *A.shape), A.costs.stored_bytes
     is_in_memory = isinstance(A, Tiled) and not A.costs.passes_count
+    passes *= max(block / _NARROW, 1) if stored <= _MODEST else 1
     pays = is_in_memory and passes >= _MANY_PASSES
     if not (pays and 2 * math.prod(shape) * backend.itemsize(A.dtype) <= stored <= _LARGEST_COPIED):
         return A

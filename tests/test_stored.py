@@ -77,6 +77,8 @@ def everything():
         ],
         "nystroem": estimators.Nystroem("linear", n_components=2, random_state=0).fit(FACTOR),
         "compression": rla.nn.compress(linear(A), 0.4, rng=0).compression,
+        # Since 0.4.1.
+        "rotated summary": rla.rpca(A, 2).varimax().summary(),
     }
 
 
@@ -91,6 +93,7 @@ def test_stored_objects_still_work(path):
     np.testing.assert_allclose(stored["pca"].transform(A).var(axis=0, ddof=1), 1)
     assert list(stored["pca"].to_frame().index) == list(range(12))
     assert stored["summary"].cumulative[-1] == pytest.approx(1)
+    assert list(stored["summary"].to_frame().index) == ["PC1", "PC2"]
     np.testing.assert_allclose(stored["stream"].update(A[5:]).result().S, centered)
     np.testing.assert_allclose(stored["partial"].partial_fit(A[5:]).singular_values_, centered)
     for transformer in stored["transformers"]:
@@ -130,6 +133,9 @@ def test_stored_objects_still_work(path):
     features = stored["nystroem"].transform(FACTOR)
     assert relative(features @ features.T, A) < 1e-10
     assert stored["compression"].ranks == {"": 2}
+    if path.stem == "0.4.0":
+        return
+    assert list(stored["rotated summary"].to_frame().index) == ["RC1", "RC2"]
 
 
 def test_pickles_name_no_private_module():

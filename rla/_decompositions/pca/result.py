@@ -129,7 +129,7 @@ class PCAResult(Stored):
         sdev, ratio, rotation = map(
             to_host, (self.sdev, self.explained_variance_ratio, self.rotation)
         )
-        return tabulate(sdev, ratio, rotation, self.feature_names)
+        return tabulate(sdev, ratio, rotation, self.feature_names, self._prefix)
 
     def to_frame(self, part: str = "x") -> Any:
         """Return a part as a pandas data frame, with the data's labels.

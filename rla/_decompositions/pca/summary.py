@@ -33,6 +33,7 @@ class PCASummary:
     proportion: np.ndarray
     cumulative: np.ndarray
     top_features: tuple[tuple[Hashable, ...], ...] | None
+    _prefix: str = "PC"
 
     def to_frame(self) -> Any:
         """Return the table as a pandas data frame, with a row for each component.
@@ -45,15 +46,18 @@ class PCASummary:
         PC1       4.0   2.0         1.0         1.0
         """
         pd = library("pandas", "to_frame")
-        columns = {name: list(x) for name, x in vars(self).items() if x is not None}
-        return pd.DataFrame(columns, [f"PC{number + 1}" for number in range(len(self.sdev))])
+        columns = {n: list(x) for n, x in vars(self).items() if x is not None and n != "_prefix"}
+        return pd.DataFrame(columns, self._names())
+
+    def _names(self) -> list[str]:
+        return [f"{self._prefix}{number + 1}" for number in range(len(self.sdev))]
 
     def _rows(self) -> list[list[str]]:
         header = ["", "Variance", "Std. dev.", "Proportion", "Cumulative"]
         figures = zip(self.variance, self.sdev, self.proportion, self.cumulative, strict=True)
         rows = [
-            [f"PC{number}", f"{variance:.4g}", f"{sdev:.4g}", f"{share:.4f}", f"{total:.4f}"]
-            for number, (variance, sdev, share, total) in enumerate(figures, start=1)
+            [name, f"{variance:.4g}", f"{sdev:.4g}", f"{share:.4f}", f"{total:.4f}"]
+            for name, (variance, sdev, share, total) in zip(self._names(), figures, strict=True)
         ]
         if self.top_features is not None:
             header.append("Largest loadings")
@@ -86,13 +90,17 @@ class PCASummary:
 
 
 def tabulate(
-    sdev: np.ndarray, proportion: np.ndarray, rotation: np.ndarray, names: Sequence[Hashable] | None
+    sdev: np.ndarray,
+    proportion: np.ndarray,
+    rotation: np.ndarray,
+    names: Sequence[Hashable] | None,
+    prefix: str,
 ) -> PCASummary:
     top = None
     if names is not None:
         heaviest = np.argsort(-np.abs(rotation), axis=0, kind="stable")[:_NAMES_SHOWN]
         top = tuple(tuple(names[row] for row in rows) for rows in heaviest.T)
-    return PCASummary(sdev**2, sdev, proportion, np.cumsum(proportion), top)
+    return PCASummary(sdev**2, sdev, proportion, np.cumsum(proportion), top, prefix)
 
 
 def _printable(name: Hashable) -> str:

@@ -9,6 +9,7 @@ from rla._decompositions.pca import labels
 from rla._decompositions.pca.result import PCAResult
 from rla._decompositions.pca.rounding import above_noise
 from rla._decompositions.pca.standardization import Standardization
+from rla._decompositions.pca.summary import PCASummary
 from rla._decompositions.results import Stored, describe, in_c_order
 from rla._inputs.opening import on_device_of, opened_matrix
 from rla._kernels.basics import adjoint, canonical_signs, column_norms, in_double, or_one
@@ -51,6 +52,18 @@ class VarimaxResult(Stored):
         array([[2.]])
         """
         return _turned(self._pca.transform(X), self._turn)
+
+    def summary(self) -> PCASummary:
+        """Return a table of the variance that each rotated component explains.
+
+        Examples
+        --------
+        >>> import rla
+        >>> rla.rpca([[0, 0], [2, 1], [4, 2]], 1).varimax().summary()
+             Variance  Std. dev.  Proportion  Cumulative
+        RC1         2      1.414      1.0000      1.0000
+        """
+        return self._as_pca().summary()
 
     def to_frame(self, part: str = "x") -> Any:
         """Return a part as `PCAResult.to_frame` does, with the columns RC1, RC2 and so on.

@@ -183,3 +183,12 @@ def test_varimax_of_two_columns_does_not_swing():
     loadings = rla.rpca(ARRESTS[["Murder", "Rape"]]).varimax().loadings
     assert_allclose(np.sort(loadings[0]), np.sort(loadings[1]), atol=1e-6)
     assert loadings.max() > 0.95
+
+
+def test_the_summary_of_varimax_has_the_sums_of_squared_loadings():
+    rotated = rla.rpca(CARS, 3).varimax()
+    loadings, table = rotated.to_frame("loadings"), rotated.summary().to_frame()
+    assert list(table.index) == ["RC1", "RC2", "RC3"]
+    assert_allclose(table.variance, (loadings**2).sum())
+    assert_allclose(table.cumulative.iloc[-1], np.linalg.eigvalsh(CARS.corr())[-3:].sum() / 11)
+    assert [names[0] for names in table.top_features] == list(loadings.abs().idxmax())

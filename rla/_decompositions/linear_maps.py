@@ -9,6 +9,7 @@ from rla._kernels.basics import or_one, require_finite
 from rla._operators.base import Operator
 from rla._operators.dense import Dense
 from rla._operators.reductions.entries import to_dense
+from rla._support import checks
 from rla._support.common import Array
 
 
@@ -28,8 +29,7 @@ def require_same_rows(X: Operator, rows: int, name: str) -> None:
         raise ValueError(
             f"{name} must have as many rows as X, which has {X.shape[0]}, but has {rows}."
         )
-    if rows < 2:
-        raise ValueError(f"X must have at least 2 rows to measure variance, but has {rows}.")
+    checks.two_rows("X", X.shape)
 
 
 def require_width(M: Operator, name: str, width: int, what: str) -> None:

@@ -46,7 +46,7 @@ class Random:
     def test_matrix(self, A: Operator, width: int, sdist: str = "normal") -> Array:
         """Return Ω for ``A @ Ω``. Its columns have about unit length, so nothing overflows."""
         backend, n = self._backend, A.shape[1]
-        if sdist in ("sparse", "srft"):
+        if sdist in ("sparse", "srft"):  # Written out, since BLAS is as fast as their own products.
             make = _sparse_signs if sdist == "sparse" else _subsampled_transform
             return backend.from_host(make(n, width, self.on_host()), A.dtype)
         real = backend.real(A.dtype)

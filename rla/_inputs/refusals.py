@@ -13,7 +13,10 @@ from rla._operators.reductions.non_finite import find_non_finite
 from rla._operators.stored.dask import is_distributed
 from rla._support.common import listed, type_name
 
-FILL_REMEDY = "Drop or fill them, or fit around gaps with rla.rpca(..., missing='impute')."
+FILL_REMEDY = (
+    "Drop or fill them. rla.estimators.LowRankImputer fills a table's gaps, and "
+    "rla.rpca(..., missing='impute') fits a PCA around them."
+)
 
 _OPENERS = {
     (".npy",): "np.load({}, mmap_mode='r')",

@@ -29,6 +29,15 @@ def rank(k: Any, shape: tuple[int, int]) -> int:
     return integer("k", k, 1, min(shape), f" for a {shape[0]}x{shape[1]} matrix")
 
 
+def two_rows(name: str, shape: tuple[int, int]) -> None:
+    """Refuse a matrix that has no variance to measure."""
+    if shape[0] < 2:
+        raise ValueError(
+            f"{name} needs at least 2 rows to measure variance, but has shape {shape}. "
+            "Put one observation in each row."
+        )
+
+
 def positive(name: str, value: Any, below: float = math.inf) -> float:
     """Return `value` as a float above 0 and under `below`."""
     allowed = "above 0" if below == math.inf else f"between 0 and {below:g}, ends excluded"

@@ -139,17 +139,21 @@ class Projection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
         """Check the argument of `inverse_transform`."""
         check_is_fitted(self, "components_")
         Z = check_array(Z, input_name="X", ensure_min_features=0)
-        if Z.shape[1] != self._n_features_out:
-            raise ValueError(
-                f"X must have {self._n_features_out} columns, one for each component, but has "
-                f"{Z.shape[1]}. Pass what transform returns."
-            )
+        require_scores(Z, self._n_features_out)
         return Z
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+def require_scores(Z: Array, components: int) -> None:
+    if Z.shape[1] != components:
+        raise ValueError(
+            f"X must have {components} columns, one for each component, but has {Z.shape[1]}. "
+            "Pass what transform returns."
+        )
 
 
 def product(X: Any, W: Array) -> Array:

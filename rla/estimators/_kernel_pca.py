@@ -18,7 +18,7 @@ from rla._operators.reductions.entries import to_dense
 from rla._support import checks
 from rla._support.common import Array
 from rla.backends import NUMPY
-from rla.estimators._base import keeping_the_earlier_fit
+from rla.estimators._base import keeping_the_earlier_fit, require_scores
 from rla.estimators._kernel import KernelTransformer
 from rla.estimators._parameters import as_rng
 
@@ -137,11 +137,7 @@ class KernelPCA(KernelTransformer):
         if not hasattr(self, "dual_coef_"):
             raise NotFittedError("inverse_transform needs a fit with fit_inverse_transform=True.")
         X = check_array(X, input_name="X")
-        if X.shape[1] != self._n_features_out:
-            raise ValueError(
-                f"X must have {self._n_features_out} columns, one for each component, but has "
-                f"{X.shape[1]}. Pass what transform returns."
-            )
+        require_scores(X, self._n_features_out)
         with NUMPY.scope():
             return self._between_scores(X) @ self.dual_coef_
 

@@ -6,14 +6,13 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from rla._decompositions.kernel.arguments import checked_rows, kernel_matrix
+from rla._decompositions.kernel.arguments import kernel_matrix, kernel_with_landmarks
 from rla._decompositions.kernel.pca import explaining_overflow
 from rla._engine.solvers.pivoted_cholesky import PivotedCholesky
-from rla._inputs.opening import as_input, opened_matrix
+from rla._inputs.opening import opened_matrix
 from rla._kernels.basics import require_finite
 from rla._operators.kernel.functions import Kernel
-from rla._operators.kernel.matrix import KernelMatrix, Precomputed
-from rla._operators.kernel.rows import in_memory
+from rla._operators.kernel.matrix import KernelMatrix
 from rla._operators.reductions.entries import lines_as_held
 from rla._support import checks
 from rla._support.common import Array, warn
@@ -118,12 +117,9 @@ class Nystroem(KernelTransformer):
         check_is_fitted(self, "components_")
         X, kernel = self._validated(X, reset=False), Kernel(*self._kernel)
         with self._explaining_nan(X), opened_matrix(X, "X") as M:
-            rows, landmarks = checked_rows(M, kernel), in_memory(as_input(self.components_).matrix)
+            landmarks = self.components_, self.component_indices_
             # The normalization would magnify the rounding of single precision.
-            if kernel.name == "precomputed":
-                C = Precomputed(kernel, rows, np.float64).landmarks(self.component_indices_)
-            else:
-                C = KernelMatrix(kernel, rows, landmarks, np.float64)
+            C = kernel_with_landmarks(M, kernel, *landmarks, np.float64)
             M.backend.require_memory(math.prod(C.shape), M.dtype, "The result", "Pass fewer rows.")
             features = np.empty(C.shape, M.dtype)
             for span, _, block in C.tiles(0):

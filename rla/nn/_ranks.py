@@ -38,8 +38,8 @@ class Directions:
         with backend.scope():
             W, side = self.weight.to(samples.signal.dtype), min(m, n)
             identity = torch.eye(side, dtype=W.dtype, device=W.device)
-            signal, effect = W.conj() @ W.mT if m <= n else identity, identity
-            effect = effect if m <= n else W.mT @ W.conj()
+            # What would be seen if the inputs and the gradients at the outputs were white noise.
+            signal, effect = (W.conj() @ W.mT, identity) if m <= n else (identity, W.mT @ W.conj())
             signal = _mixed(samples.signal / (samples.total or 1), signal, _OPEN_SIGNAL)
             if self.has_effect:
                 effect = _mixed(samples.effect, effect, _OPEN_EFFECT + side / samples.n_effects)

@@ -80,16 +80,20 @@ def _output_layers(model: nn.Module, linear: dict[str, nn.Module]) -> set[str]:
     if not linear or _is_one_layer(model, linear):
         return set()
     parents = {name: name.rpartition(".")[0] for name in linear}
-    roles = {
-        name: (type(model.get_submodule(parent)), name.removeprefix(parent), sides(linear[name]))
-        for name, parent in parents.items()
-    }
-    taken = {sides(layer)[1] for layer in linear.values()}
-    last = {parent: name for name, parent in parents.items()}
-    ends = {name for name, parent in parents.items() if not parent or name == last[parent]}
-    found = {name for name in ends if sides(linear[name])[0] not in taken}
+    last_child = {parent: name for name, parent in parents.items()}
+    input_widths = {sides(layer)[1] for layer in linear.values()}
+
+    def ends_a_branch(name: str) -> bool:
+        is_last = not parents[name] or name == last_child[parents[name]]
+        return is_last and sides(linear[name])[0] not in input_widths
+
+    def role(name: str) -> tuple[Any, ...]:
+        parent = parents[name]
+        return type(model.get_submodule(parent)), name.removeprefix(parent), sides(linear[name])
+
     *others, final = linear
-    return found if roles[final] in map(roles.get, others) else found | {final}
+    is_repeated = role(final) in map(role, others)
+    return set(filter(ends_a_branch, linear)) | (set() if is_repeated else {final})
 
 
 def _is_one_layer(model: nn.Module, linear: dict[str, nn.Module]) -> bool:

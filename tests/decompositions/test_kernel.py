@@ -261,3 +261,12 @@ def test_a_huge_gamma_on_very_many_rows_ends_at_once():
     X = np.random.default_rng(0).standard_normal((400_000, 2))
     with pytest.warns(rla.ConvergenceWarning, match="Lower gamma"):
         assert len(rla.rkpca(X, 2, gamma=1e7, rng=0).landmarks) < 200
+
+
+@pytest.mark.parametrize("kernel", ["rbf", "laplacian"])
+def test_columns_too_large_for_the_default_gamma_warn_and_both_remedies_work(kernel):
+    raw = load_wine().data
+    with pytest.warns(UserWarning, match="Scale the columns to variance 1, or pass gamma"):
+        warned = rla.rkpca(raw, 2, kernel=kernel, rng=0)
+    assert np.array_equal(warned.x, rla.rkpca(raw, 2, kernel=kernel, gamma=1 / 13, rng=0).x)
+    assert rla.rkpca(scale(raw), 2, kernel=kernel, rng=0).eigvals[0] > warned.eigvals[0]

@@ -4,15 +4,25 @@ import math
 import numbers
 from typing import Any
 
+import numpy as np
+
+from rla._inputs.opening import as_input, on_device_of
 from rla._kernels.basics import require_finite
 from rla._operators.base import Operator
 from rla._operators.dense import Dense
 from rla._operators.kernel.functions import NAMES, Kernel
 from rla._operators.kernel.matrix import KernelMatrix, Precomputed
 from rla._operators.kernel.rows import in_memory
+from rla._operators.reductions.entries import lines_as_held, to_dense
 from rla._operators.reductions.moments import moments_of
 from rla._operators.sparse.base import Sparse
 from rla._support import checks
+from rla._support.common import Array, DType, warn
+from rla.backends import backend_of
+
+# Two rows are unlike if their kernel is under this. By Markov's inequality, at the default gamma
+# that holds for at most 15% of the pairs of standardised rows. The check samples so many rows.
+_UNLIKE, _SAMPLED = 1e-6, 64
 
 
 def checked_kernel(name: Any, gamma: Any, degree: Any, coef0: Any, columns: int) -> Kernel:
@@ -65,3 +75,36 @@ def kernel_matrix(M: Operator, kernel: Kernel, *, to_center: bool) -> KernelMatr
         by_differences=not backend.xp.max(K.cancellation()) < backend.eps(K.dtype) ** -0.5
     )
     return K
+
+
+def kernel_with_landmarks(
+    M: Operator, kernel: Kernel, landmarks: Any, index: Array, dtype: DType
+) -> KernelMatrix:
+    """Return the kernel between new rows and the fitted `landmarks`, which stood at `index`."""
+    X = checked_rows(M, kernel)
+    if kernel.name == "precomputed":
+        K, index = Precomputed(kernel, X, dtype), backend_of(index).to_host(index)
+        return K if np.array_equal(index, np.arange(K.shape[1])) else K.landmarks(index)
+    if kernel.origin is not None:
+        kernel = kernel._replace(origin=on_device_of(M, kernel.origin, "the fit"))
+    Y = in_memory(as_input(landmarks).matrix)
+    if str(Y.backend) != str(M.backend):
+        with Y.backend.scope():
+            Y = Dense(on_device_of(M, to_dense(Y), "the fit"))
+    return KernelMatrix(kernel, X, Y, dtype)
+
+
+def warn_if_unscaled(M: Operator, kernel: Kernel) -> None:
+    """Warn if the default gamma, which suits columns of variance 1, finds most rows unlike."""
+    if kernel.name not in ("rbf", "laplacian"):
+        return
+    rows = np.linspace(0, M.shape[0] - 1, min(_SAMPLED, M.shape[0])).astype(int)
+    sample = as_input(lines_as_held(M, M.backend.from_host(rows), 0)).matrix
+    K = to_dense(kernel_matrix(sample, kernel, to_center=False))
+    pairs = M.backend.to_host(K)[np.triu_indices(len(rows), 1)]
+    if np.median(pairs) < _UNLIKE:
+        warn(
+            f"At the default gamma={kernel.gamma:.3g} most rows of X are not alike at all, so "
+            "each component describes only a few. Scale the columns to variance 1, or pass gamma.",
+            UserWarning,
+        )

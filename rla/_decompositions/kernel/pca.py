@@ -5,24 +5,23 @@ import dataclasses
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
-import numpy as np
-
-from rla._decompositions.kernel.arguments import checked_kernel, checked_rows, kernel_matrix
+from rla._decompositions.kernel.arguments import (
+    checked_kernel,
+    kernel_matrix,
+    kernel_with_landmarks,
+    warn_if_unscaled,
+)
 from rla._decompositions.linear_maps import require_width
 from rla._decompositions.results import Stored, describe
 from rla._engine.settings import Settings
 from rla._engine.solvers.kernel_axes import kernel_axes
-from rla._inputs.opening import Input, as_input, on_device_of, opened
+from rla._inputs.opening import Input, on_device_of, opened
 from rla._kernels.basics import canonical_signs, require_finite
-from rla._operators.base import Operator
-from rla._operators.dense import Dense
 from rla._operators.kernel.functions import Kernel
-from rla._operators.kernel.matrix import KernelMatrix, Precomputed, mean_row
-from rla._operators.kernel.rows import in_memory
-from rla._operators.reductions.entries import lines_as_held, to_dense
+from rla._operators.kernel.matrix import mean_row
+from rla._operators.reductions.entries import lines_as_held
 from rla._support import checks
 from rla._support.common import Array, NonFiniteError, public
-from rla.backends import backend_of
 
 
 @public
@@ -74,20 +73,11 @@ class KernelPCAResult(Stored):
         array([[4.]])
         """
         with opened(X, "X", dask=False, columns=self._names, one_row=True) as given:
-            M, kernel = given.matrix, Kernel(*self._kernel)
+            M, kernel, backend = given.matrix, Kernel(*self._kernel), given.matrix.backend
             require_width(M, "X", self._width, "the data that was fitted")
-            backend, rows = M.backend, checked_rows(M, kernel)
             weights, offset = (on_device_of(M, x, "the fit") for x in (self._weights, self._offset))
             dtype = max(M.dtype, weights.dtype, key=backend.itemsize)
-            if kernel.origin is not None:
-                kernel = kernel._replace(origin=on_device_of(M, kernel.origin, "the fit"))
-            if self._rows is None:
-                index = backend_of(self.landmarks).to_host(self.landmarks)
-                C: KernelMatrix = Precomputed(kernel, rows, dtype)
-                if not np.array_equal(index, np.arange(self._width)):
-                    C = C.landmarks(index)
-            else:
-                C = KernelMatrix(kernel, rows, _beside(M, self._rows), dtype)
+            C = kernel_with_landmarks(M, kernel, self._rows, self.landmarks, dtype)
             with explaining_overflow(kernel):
                 require_finite(scores := backend.cast(C @ weights - offset, M.dtype))
             return scores
@@ -141,6 +131,8 @@ def rkpca(
     -----
     ConvergenceWarning
         If the variances may be further off than 1e-3, unless `max_landmarks` was given.
+    UserWarning
+        If the default `gamma` finds most rows unlike, as it does on columns of large numbers.
 
     Examples
     --------
@@ -152,19 +144,17 @@ def rkpca(
     array([ 0.37,  0.37, -0.37, -0.37])
     """
     with opened(X, "X", dask=False, progress=progress) as given:
-        function = checked_kernel(kernel, gamma, degree, coef0, given.matrix.shape[1])
-        return fit(
-            given, k, function, max_landmarks, Settings.checked(given.matrix, 10, "auto", rng)
-        )
+        M = given.matrix
+        function = checked_kernel(kernel, gamma, degree, coef0, M.shape[1])
+        result = fit(given, k, function, max_landmarks, Settings.checked(M, 10, "auto", rng))
+        if gamma is None:
+            warn_if_unscaled(M, function)
+        return result
 
 
 def fit(given: Input, k: Any, kernel: Kernel, budget: Any, settings: Settings) -> KernelPCAResult:
     M, backend, (m, n) = given.matrix, given.matrix.backend, given.matrix.shape
-    if m < 2:
-        raise ValueError(
-            f"PCA needs at least 2 rows to measure variance, but X has shape {M.shape}. "
-            "Put one observation in each row."
-        )
+    checks.two_rows("X", M.shape)
     k = checks.integer("k", k, 1, m, f" for {m} rows")
     if budget is not None:
         budget = checks.integer("max_landmarks", budget, k, why=", which is k")
@@ -184,15 +174,6 @@ def fit(given: Input, k: Any, kernel: Kernel, budget: Any, settings: Settings) -
     rows = None if kernel.name == "precomputed" else lines_as_held(K.X, index, 0)
     fitted = tuple(K.kernel), rows, weights * signs, offset * signs, n, given.column_names
     return KernelPCAResult(eigvals, backend.in_c_order(scores), index, converged, *fitted)
-
-
-def _beside(M: Operator, rows: Any) -> Any:
-    """Return the landmarks on the device of M."""
-    Y = in_memory(as_input(rows).matrix)
-    if str(Y.backend) == str(M.backend):
-        return Y
-    with Y.backend.scope():
-        return Dense(on_device_of(M, to_dense(Y), "the fit"))
 
 
 @contextlib.contextmanager

@@ -210,11 +210,7 @@ def _fit(
 
 def _components(k: Any, shape: tuple[int, int]) -> int | float:
     """Return the number of components, or the share of the variance."""
-    if shape[0] < 2:
-        raise ValueError(
-            f"PCA needs at least 2 rows to measure variance, but A has shape {shape}. "
-            "Put one observation in each row."
-        )
+    checks.two_rows("A", shape)
     if k is None:
         return min(shape)
     if isinstance(k, numbers.Real) and not isinstance(k, numbers.Integral):

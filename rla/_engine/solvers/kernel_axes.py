@@ -83,20 +83,33 @@ def _grown(
             return found._replace(errors=np.full(k, factor.noise))
         shortfall, rank = found.shortfall(factor, settings), factor.rank
         wanted = min(max(_FIRST_ROUND, k, int(_GROWTH * rank)), most - rank)
-        needed = max(rank * min(shortfall, 1 / VALUE_TOLERANCE) ** (1 / _POWER), rank + wanted)
-        is_a_start = rank > 2 * _FIRST_ROUND and factor.covers(found.values[-1])
-        is_dear = _cost(factor, needed) > tiles and (
-            is_a_start or _cost(factor, rank) >= _START_SHARE * tiles
-        )
-        # Later landmarks explain less than these, so most of the kernel would still be left out.
-        is_hopeless = (
-            rank >= _FIRST_ROUND and 2 * most * factor.gram.trace() < rank * factor.left.sum()
-        )
-        if not wanted or is_dear or (budget is None and (shortfall <= 1 or is_hopeless)):
+        if not wanted or _is_dear(factor, found, shortfall, wanted, tiles):
+            return found
+        if budget is None and (shortfall <= 1 or _is_hopeless(factor, most)):
             return found
         factor.grow(wanted)
         found = _estimate(factor, k, settings)
     return None
+
+
+def _is_dear(
+    factor: PivotedCholesky, found: _Estimate, shortfall: float, wanted: int, tiles: float
+) -> bool:
+    """Tell whether enough landmarks would cost more than the tiles, whose start these can be."""
+    rank = factor.rank
+    needed = max(rank * min(shortfall, 1 / VALUE_TOLERANCE) ** (1 / _POWER), rank + wanted)
+    is_a_start = rank > 2 * _FIRST_ROUND and factor.covers(found.values[-1])
+    has_had_its_share = _cost(factor, rank) >= _START_SHARE * tiles
+    return _cost(factor, needed) > tiles and (is_a_start or has_had_its_share)
+
+
+def _is_hopeless(factor: PivotedCholesky, most: int) -> bool:
+    """Tell whether the `most` landmarks would leave out over half of what is left.
+
+    Later landmarks explain less than these have, on average.
+    """
+    rank = factor.rank
+    return rank >= _FIRST_ROUND and 2 * most * factor.gram.trace() < rank * factor.left.sum()
 
 
 def _cost(factor: PivotedCholesky, rank: float) -> float:

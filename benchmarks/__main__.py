@@ -7,6 +7,8 @@ import importlib.util
 import os
 import platform
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import threadpoolctl
@@ -67,6 +69,17 @@ def _software() -> str:
     return ", ".join([*versions, *sorted(kernels)])
 
 
+def _run(suite: str) -> None:
+    print(f"\n## {suite}\n\n{os.cpu_count()} {_processor()} cores; {_software()}", flush=True)
+    module, function = SUITES[suite].split(".")
+    try:
+        getattr(importlib.import_module(f"benchmarks.{module}"), function)()
+    except UnavailableError as error:
+        print(f"\nSkipped the rest of the suite {suite}. {error}")
+    for name, reason in real.SKIPPED.items():
+        print(f"\nSkipped the matrix {name}, which no mean above includes. {reason}")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("suites", nargs="*", help=f"all, or some of {', '.join(SUITES)}")
@@ -75,15 +88,12 @@ def main() -> None:
         chosen = [name for name in SUITES if name not in ("gpu", "switches")]
     if unknown := set(chosen) - set(SUITES):
         parser.error(f"no suite named {', '.join(unknown)}; choose from {', '.join(SUITES)}")
-    print(f"{os.cpu_count()} {_processor()} cores; {_software()}")
-    for name in chosen:
-        module, function = SUITES[name].split(".")
-        try:
-            getattr(importlib.import_module(f"benchmarks.{module}"), function)()
-        except UnavailableError as error:
-            print(f"\nSkipped the rest of the suite {name}. {error}")
-    for name, reason in real.SKIPPED.items():
-        print(f"\nSkipped the matrix {name}, which no mean above includes. {reason}")
+    if len(chosen) == 1:
+        return _run(chosen[0])
+    # A heap that earlier suites have fragmented can more than double the memory of a call.
+    command = [sys.executable, "-m", "benchmarks"]
+    if failed := [name for name in chosen if subprocess.run([*command, name]).returncode]:
+        sys.exit(f"These suites failed: {', '.join(failed)}.")
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ from benchmarks import real
 from benchmarks.packages import UnavailableError
 
 SUITES = {
-    "headline": "headline.with_files",
+    "headline": "headline.run",
     "without-numba": "sparse.without_numba",
     "first-call": "sparse.first_call",
     "sparse-forms": "sparse.forms",
@@ -30,7 +30,6 @@ SUITES = {
     "launches": "launches.run",
     "estimators": "pca.others",
     "pca-small": "pca.small",
-    "pca-large": "pca_large.run",
     "containers": "containers.run",
     "supervised": "supervised.run",
     "kernel": "kernel.run",
@@ -44,9 +43,8 @@ SUITES = {
     "choice": "choice.run",
     "robust": "decompositions.robust",
     "new-rows": "new_rows.run",
-    "completion": "decompositions.completion",
     "ratings": "ratings.run",
-    "tolerance": "accuracy.tolerance",
+    "memory-map": "large.memory_map",
     "disk": "large.disk",
     "dask": "large.dask",
     "sweep": "sweep.run",

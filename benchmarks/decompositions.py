@@ -1,4 +1,4 @@
-"""Interpolative and CUR decompositions, robust PCA and completion."""
+"""Interpolative and CUR decompositions, and robust PCA."""
 
 import math
 import shutil
@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pyrpca
 import scipy.linalg.interpolative as sli
-import scipy.sparse
 
 import rla
 from benchmarks import datasets
@@ -89,19 +88,3 @@ def _robust_row(name: str, A: np.ndarray, truth: np.ndarray) -> list[Any]:
 def robust() -> None:
     header = ["matrix", "rla", "R", "pyrpca", "speed-up over R", "rla's memory over the input"]
     table("Robust PCA: s (error of L)", header, [_robust_row("noisy twos", *datasets.noisy_twos())])
-
-
-def completion() -> None:
-    rng = np.random.default_rng(0)
-    U, V = rng.standard_normal((50_000, 10)), rng.standard_normal((10_000, 10))
-    A = scipy.sparse.random_array((50_000, 10_000), density=0.01, rng=rng)
-    A.data = sum(U[A.row, j] * V[A.col, j] for j in range(10))
-    A = A.tocsr()
-    run = once(lambda: rla.complete(A, 10, rng=0))
-    error = relative(run.result.U[:1000] * run.result.S @ run.result.Vh, U[:1000] @ V.T)
-    megabytes = peak_megabytes(lambda: rla.complete(A, 10, rng=0))
-    table(
-        "Completion, 50000×10000, rank 10, 1% observed",
-        ["s", "error on 1000 whole rows", "MB"],
-        [[f"{run.seconds:.1f}", f"{error:.1g}", f"{megabytes:.0f}"]],
-    )

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import scipy.sparse
 
 import rla
-from benchmarks import by_hand, large, peers, real, trained
+from benchmarks import by_hand, peers, real, trained
 from benchmarks.harness import (
     Call,
     Ladder,
@@ -130,9 +130,3 @@ def run(events: list[Event] = EVENTS) -> None:
             if found
         ),
     )
-
-
-def with_files() -> None:
-    """Run every race, and then `rpca` of a wide memory map against the same array in memory."""
-    run()
-    large.memory_map()

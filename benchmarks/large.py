@@ -15,14 +15,13 @@ import psutil
 
 import rla
 from benchmarks import datasets, real
-from benchmarks.harness import ms, percent, race, summary, table
+from benchmarks.harness import ms, percent, race, table
 from benchmarks.truth import Spectrum
 
 _COLUMNS = 2000
 _ROWS = 1_000_000
 _PRIVATE_LIMIT = 1_500_000_000
 _BLOCK = 20_000
-_WIDE = (real.mouse_genotypes, real.earth_relief, real.street_video)
 
 
 def _write(path: Path, rows: int) -> None:
@@ -70,13 +69,11 @@ def disk() -> None:
         )
 
 
-def memory_map() -> list[float]:
-    """Return the time for each wide memory map in the page cache, over that for the array."""
-    cases = [case for case in real.DENSE if case.make in _WIDE]
-    ratios = []
+def memory_map() -> None:
+    """Time a memory map in the page cache, and the same array in memory."""
 
     def rows(folder: Path) -> Iterator[list[Any]]:
-        for number, (name, matrix, k) in enumerate(real.loaded(cases)):
+        for number, (name, matrix, k) in enumerate(real.loaded(real.SINGLE)):
             error = Spectrum(matrix, k, centered=True).error_of_variances
             for order, layout in (("C", "rows"), ("F", "columns")):
                 A, path = np.asarray(matrix, order=order), folder / f"{number}{order}.npy"
@@ -84,18 +81,16 @@ def memory_map() -> list[float]:
                 forms = {"rla": np.load(path, mmap_mode="r"), "rla in memory": A}
                 pca = functools.partial(rla.rpca, k=k, scale=False, rng=0)
                 runs = race({form: functools.partial(pca, X) for form, X in forms.items()})
-                ratios.append(runs["rla"].seconds / runs["rla in memory"].seconds)
+                ratio = runs["rla"].seconds / runs["rla in memory"].seconds
                 cells = (f"{ms(r.seconds)} ({error(r.result.eigvals):.0e})" for r in runs.values())
-                yield [name, layout, k, *cells, f"{ratios[-1]:.2f}×"]
+                yield [name, layout, k, *cells, f"{ratio:.2f}×"]
 
     with tempfile.TemporaryDirectory() as folder:
         table(
-            "PCA of a wide memory map in the page cache: ms (relative error of the worst variance)",
+            "PCA of a memory map in the page cache: ms (relative error of the worst variance)",
             ["matrix", "stored by", "k", "memory map", "array in memory", "ratio of times"],
             rows(Path(folder)),
         )
-    summary("Time over that in memory", ratios)
-    return ratios
 
 
 def dask() -> None:

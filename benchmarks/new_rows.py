@@ -1,15 +1,15 @@
 """Robust PCA of rows that were not fitted, beside least squares on the same components."""
 
-import time
+import functools
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 import rla
 from benchmarks import real
-from benchmarks.harness import relative, table
+from benchmarks.harness import once, relative, table
 from tests import tables
 
 # The frames that are fitted, and the change of grey, out of 255, that counts as foreground.
@@ -19,22 +19,18 @@ _TABLES = 60
 _CORRUPTED, _SHIFT = 0.05, 20
 
 
-def _on_the_cpu(call: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[float, Any]:
-    start = time.process_time()
-    result = call(*arguments, **options)
-    return time.process_time() - start, result
-
-
 def _frames(video: np.ndarray, **options: float) -> list[Any]:
     old, new = video[:_FITTED], video[_FITTED:]
-    fitting, fit = _on_the_cpu(rla.rrpca, old, rng=0, **options)
-    splitting, split = _on_the_cpu(fit.split, new)
-    alone = min(_on_the_cpu(fit.split, new[frame : frame + 1])[0] for frame in range(5))
+    fitting = once(lambda: rla.rrpca(old, rng=0, **options))
+    splitting = once(functools.partial(fitting.result.split, new))
+    fit, split = fitting.result, splitting.result
+    alone = min(once(functools.partial(fit.split, frame[None])).seconds for frame in new[:5])
     Vh = np.linalg.svd(fit.L, full_matrices=False).Vh[: fit.rank]
     expected = np.abs(new - np.median(old, axis=0)) > _FOREGROUND
     found = (np.abs(S) > _FOREGROUND for S in (split.S, new - new @ Vh.T @ Vh))
     overlaps = (f"{np.sum(x & expected) / np.sum(x | expected):.2f}" for x in found)
-    times = (f"{1e3 * x:.1f}" for x in (fitting / len(old), splitting / len(new), alone))
+    seconds = fitting.seconds / len(old), splitting.seconds / len(new), alone
+    times = (f"{1e3 * x:.1f}" for x in seconds)
     named = ", ".join(f"{name}={value}" for name, value in options.items())
     return [named or "defaults", fit.rank, *overlaps, *times]
 
@@ -65,5 +61,6 @@ def run() -> None:
     table(f"New rows of {_TABLES} tables", header, _over_tables())
     video = real.street_video()
     header = ["fit", "rank", "overlap", "by least squares", "fit, ms", "split, ms", "one frame, ms"]
-    rows = (_frames(video, **options) for options in ({}, {"lam": 0.003, "tol": 1e-3}))
+    settings = {}, {"tol": 1e-3}, {"lam": 0.003, "tol": 1e-3}
+    rows = (_frames(video, **options) for options in settings)
     table("New frames of the street video", header, rows)

@@ -1,6 +1,6 @@
 """Choosing the penalty of matrix completion by cross-validation along a regularisation path.
 
-The benchmark suites `completion` and `tables` measure the errors that these constants lead to.
+The benchmark suites `ratings` and `tables` measure the errors that these constants lead to.
 """
 
 import math

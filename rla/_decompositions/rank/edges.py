@@ -30,11 +30,11 @@ class Count(NamedTuple):
     strong: int
 
 
-def _edges(spectrum: Spectrum) -> np.ndarray:
+def _edges(spectrum: Spectrum, min_rise: float) -> np.ndarray:
     """Return the 99% point of the largest value of white noise, with σ² from each value onwards.
 
     For a×b noise of variance σ², its square is ``σ² (r² + 2.02 r (1/√a + 1/√b)^(1/3))`` with
-    ``r = √a + √b`` (Johnstone 2001).
+    ``r = √a + √b`` (Johnstone 2001). It is raised to at least `min_rise` times σ √max(a, b).
     """
     _, values, rest, least, shape = spectrum
     counts = np.arange(min(len(values), *shape))
@@ -42,7 +42,7 @@ def _edges(spectrum: Spectrum) -> np.ndarray:
     variances = (rest + np.cumsum(values[::-1] ** 2)[::-1][counts]) / (a * b)
     reach = a**0.5 + b**0.5
     edges = np.sqrt(variances * (reach**2 + _TRACY_WIDOM * reach * (a**-0.5 + b**-0.5) ** (1 / 3)))
-    return np.maximum(np.maximum(edges, _MIN_RISE * np.sqrt(variances * np.maximum(a, b))), least)
+    return np.maximum(np.maximum(edges, min_rise * np.sqrt(variances * np.maximum(a, b))), least)
 
 
 def horn_count(spectrum: Spectrum) -> Count:
@@ -50,14 +50,14 @@ def horn_count(spectrum: Spectrum) -> Count:
 
     That is Horn's parallel analysis, with the edge from a formula and not from a simulation.
     """
-    edge = float(_edges(spectrum)[0])
+    edge = float(_edges(spectrum, min_rise=0)[0])
     rank = int(np.count_nonzero(spectrum.values > edge))
     return Count(rank, edge, rank)
 
 
 def tracy_widom_count(spectrum: Spectrum) -> Count:
     """Count the values until one is under the edge of noise made of itself and all after it."""
-    values, shape, edges = spectrum.values, spectrum.shape, _edges(spectrum)
+    values, shape, edges = spectrum.values, spectrum.shape, _edges(spectrum, _MIN_RISE)
     rank = int(np.argmax(np.append(values[: len(edges)] <= edges, True)))
     # Past the middle of the spectrum, noise that is not yet equalised looks like signal.
     reference = edges[min(rank, len(edges) - 1, int(_MAX_DEPTH * min(shape)))]

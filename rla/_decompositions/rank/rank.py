@@ -128,7 +128,7 @@ def estimate_rank(
             UserWarning,
         )
     else:
-        _warn_of_no_gap(found, given)
+        _warn_of_no_gap(found)
     return RankResult(found.rank, found.values, found.threshold)
 
 
@@ -142,7 +142,7 @@ def components_to_keep(
         found = _least_that_suffices(
             lambda k: RankSearch(imputed(k), center, settings).run(), found.rank
         )
-    _warn_of_no_gap(found, given)
+    _warn_of_no_gap(found)
     if not found.rank:
         warn("No component stands above the noise, so only the first is kept.", UserWarning)
     return max(found.rank, 1)
@@ -167,7 +167,7 @@ def _least_that_suffices(count_at: Callable[[int], Estimate], most: int) -> Esti
     return found
 
 
-def _warn_of_no_gap(found: Estimate, given: Input) -> None:
+def _warn_of_no_gap(found: Estimate) -> None:
     if found.has_gap:
         return
     seen = found.values.shape[0]
@@ -177,6 +177,9 @@ def _warn_of_no_gap(found: Estimate, given: Input) -> None:
         f"{found.rank}. You can choose k yourself, or ask for a fraction of the variance, as in "
         "rpca(A, 0.9)."
     )
-    if seen < min(given.matrix.shape):
-        message += f" To search for a gap past {seen} values, give estimate_rank a larger max_rank."
+    if found.searched:
+        message += (
+            f" To search for a gap past {found.searched} values, give estimate_rank a larger "
+            "max_rank."
+        )
     warn(message, UserWarning)

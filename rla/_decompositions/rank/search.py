@@ -52,6 +52,8 @@ class Estimate(NamedTuple):
     threshold: float
     #: Without a gap, the count is that of parallel analysis.
     has_gap: bool = True
+    #: The number of values that were searched for a gap, if a larger `max_rank` would search more.
+    searched: int | None = None
 
 
 class RankSearch:
@@ -151,7 +153,9 @@ class RankSearch:
         while (count := horn_count(spectrum)).rank == len(spectrum.values) < self._limit:
             settings = dataclasses.replace(self._settings, init=spectrum.found.V)
             spectrum = standardized.spectrum(min(2 * count.rank, self._limit), settings)
-        return self._estimate(spectrum, count)._replace(has_gap=False)
+        limit = min(self._limit, _DEPTH) if self._most == math.inf else self._limit
+        searched = self._k if limit <= self._k < min(self._A.shape) else None
+        return self._estimate(spectrum, count)._replace(has_gap=False, searched=searched)
 
     def _estimate(self, spectrum: Spectrum, count: Count) -> Estimate:
         return Estimate(int(min(count.rank, self._most)), spectrum.found.S, count.threshold)

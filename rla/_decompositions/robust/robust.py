@@ -37,6 +37,9 @@ from rla.backends import backend_of, scope_of
 
 # The penalty μ starts at this over ‖A‖₂, grows by a factor each step, and stops at a cap.
 _FIRST_PENALTY = 1.25
+# For complete data of one sign, L = 0 is the minimum once lam ≤ 1/√(mn). L is far too small up to
+# this multiple of that.
+_MIN_LAM = 2
 _PENALTY_CAP = 1e7
 # The relative error of L is up to this multiple of the tolerance, or this one of machine epsilon.
 _ERROR_PER_TOL, _ERROR_IN_EPS = 30, 16
@@ -101,7 +104,7 @@ class RobustPCAResult(Stored):
         minimises ``½ Σ |cⱼ|² / σⱼ + lam ‖x − c Vᴴ‖₁`` over its observed entries. That is the fit's
         objective with V held fixed, and the fit's `lam`, `scale` and `tol` apply. For a row with
         fewer observed entries than the fit's rows had on average, `lam` is raised in proportion.
-        As in the fit, the iteration stops near the minimum. Each row is split independently.
+        The solution is approximate, as the fit's is. Each row is split independently.
 
         References
         ----------
@@ -172,11 +175,11 @@ def rrpca(
     maxiter : int, default 50
         The maximum number of iterations.
     tol : float, default 1e-5
-        Stop once ``‖A − L − S‖_F ≤ tol ‖A‖_F``. Gross outliers are clipped first, to a limit
-        that L stays below, so their size affects neither this test nor L.
+        Stop once ``‖A − L − S‖_F ≤ tol ‖A‖_F``. Extreme entries are first clipped, at a
+        threshold above L's entries, so their size affects neither this test nor L.
     p, q, rng
-        As in `rsvd`. Each SVD starts from the vectors of the previous one, and that replaces up to
-        two of the q power iterations.
+        As in `rsvd`. Each SVD is warm-started from the previous one, and so runs up to two fewer
+        than q power iterations.
     rand : bool, default True
         If False, use a full SVD in every iteration.
     progress : bool, default False
@@ -192,8 +195,8 @@ def rrpca(
     ConvergenceWarning
         If `maxiter` is reached first.
     UserWarning
-        If a row or column has no observed entry. Also if `scale` is False and a few columns are
-        so large that they dominate the fit.
+        If a row or column has no observed entry; if `lam` is so small that L nearly vanishes; or if
+        `scale` is False and a few columns are so large that they dominate the fit.
 
     Notes
     -----
@@ -238,7 +241,7 @@ def rrpca(
         share, shape = _observed_share(given)
         solve = functools.partial(
             _inexact_alm,
-            lam=lam or 1 / math.sqrt(max(shape) * share),
+            lam=_checked_lam(lam, share, shape),
             share=share,
             observed_shape=shape,
             maxiter=maxiter,
@@ -327,6 +330,20 @@ def _inexact_alm(
     return RobustPCAResult(
         L, S, rank, len(residuals), residuals[-1] <= tol, tuple(residuals), tuple(model)
     )
+
+
+def _checked_lam(lam: float | None, share: float, shape: tuple[int, int]) -> float:
+    """Return `lam` or its default, and warn if it is so small that S takes nearly all the data."""
+    default = 1 / math.sqrt(max(shape) * share)
+    minimum = min(_MIN_LAM / (share * math.sqrt(math.prod(shape))), default)
+    if lam and lam < minimum:
+        warn(
+            f"lam={lam:g} is so small for a {shape[0]}x{shape[1]} matrix that S may take most of "
+            f"the data, and leave L too small. Pass a lam above {minimum:.2g}, or leave the "
+            f"default of {default:.2g}.",
+            UserWarning,
+        )
+    return lam or default
 
 
 def _observed_share(given: Input) -> tuple[float, tuple[int, int]]:

@@ -79,7 +79,8 @@ def test_a_tight_tolerance_is_reached():
 
 
 def test_a_small_weight_leaves_no_low_rank_part():
-    result = rla.rrpca(M, lam=1e-3)
+    with pytest.warns(UserWarning, match="lam=0.001 is so small"):
+        result = rla.rrpca(M, lam=1e-3)
     assert result.rank == 0
     assert not result.L.any()
 
@@ -197,3 +198,11 @@ def test_a_sentinel_is_not_the_spread_of_a_column_of_zeros(sentinel):
     L[:30, :20] = np.outer(rng.random(30) + 1, rng.random(20) + 1)
     split = rla.rrpca(np.where(rng.random(L.shape) < 0.02, sentinel, L), scale=True, rng=0)
     assert relative(split.L, L) < 1e-3
+
+
+def test_a_lam_at_which_the_low_rank_part_vanishes_warns():
+    frames = np.tile(np.linspace(1, 2, 400), (9, 1))
+    # The subgradient lam sign(A) has the norm lam √(mn), so below 1/60 the minimum is at L = 0.
+    with pytest.warns(UserWarning, match="lam above 0.033"):
+        assert relative(rla.rrpca(frames, lam=0.015, rng=0).S, frames) < 1e-3
+    assert relative(rla.rrpca(frames, lam=0.034, rng=0).L, frames) < 1e-3

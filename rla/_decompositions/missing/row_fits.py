@@ -16,6 +16,8 @@ from rla.backends import Backend
 
 # A row determines its coefficient along a direction if it observes this share of its squared norm.
 _MIN_OBSERVED = 1e-6
+# Scores are implausible if their squared norm is this many times what the row's entries suggest.
+_IMPLAUSIBLE = 10
 
 
 class NormalMatrices:
@@ -72,6 +74,26 @@ def scores_with_missing(
     solve = solver_for(backend, backend.cast(W, X.dtype), shrinkage)
     tiles = (backend.cast((tile.block - center) / scale, X.dtype) for tile in X.tiles(axis=0))
     return backend.xp.concat([solve(z) for z in tiles])
+
+
+def count_extrapolated(X: Operator, center: Array, scale: Array, scores: Array, sdev: Array) -> int:
+    """Count the rows whose scores are implausibly large, as ill-conditioned least squares gives.
+
+    The scores of a complete row have at most its norm. That norm is estimated from the observed
+    entries, and the total variance of the components is added in case those happen to be small.
+    """
+    xp, count = X.backend.xp, 0
+    unit = float(xp.max(sdev)) or 1
+    excess = xp.sum(xp.abs(scores / unit) ** 2, axis=1) / _IMPLAUSIBLE - xp.sum((sdev / unit) ** 2)
+    if not xp.any(excess > 0):
+        return 0
+    for rows, _, block in X.tiles(axis=0):
+        z = xp.abs((block - center) / scale / unit)
+        is_seen = ~xp.isnan(z)
+        squares = xp.sum(xp.where(is_seen, z, 0.0) ** 2, axis=1)
+        observed = xp.mean(xp.astype(is_seen, z.dtype), axis=1)
+        count += int(xp.count_nonzero(excess[rows] * observed > squares))
+    return count
 
 
 def _solve_for_missing(backend: Backend, W: Array, shrinkage: Array) -> Callable[[Array], Array]:

@@ -104,7 +104,8 @@ def rpca(
         `transform` then takes incomplete rows, and `reconstruct` imputes them. Rows and columns
         with nothing observed are left out, with a warning. No gradient flows back through such a
         fit. "project" is the same fit with scores by least squares, which are noisier but unbiased:
-        under "impute", a row that is mostly missing is shrunk towards the origin.
+        under "impute", a row that is mostly missing is shrunk towards the origin. "project" needs
+        many more than k observed entries in each row, and warns of scores that are far too large.
     feature_names : sequence of length n, optional
         Names for the columns of input that has none.
 

@@ -7,7 +7,7 @@ from typing import Any
 from rla._decompositions.batches.scores import scores_of_batches
 from rla._decompositions.covariance.standardization import Standardization
 from rla._decompositions.linear_maps import require_width
-from rla._decompositions.missing.row_fits import scores_with_missing
+from rla._decompositions.missing.row_fits import count_extrapolated, scores_with_missing
 from rla._inputs.batches import Batches
 from rla._inputs.cubes import is_cube
 from rla._inputs.missing import has_missing
@@ -17,7 +17,7 @@ from rla._operators.base import Operator
 from rla._operators.dense import Dense
 from rla._operators.reductions.entries import to_dense
 from rla._operators.stored.dask import is_distributed
-from rla._support.common import Array
+from rla._support.common import Array, warn
 from rla.backends import backend_of
 
 
@@ -61,6 +61,13 @@ def projected(pca: Any, given: Input) -> Array:
         if is_distributed(M):
             raise TypeError("Rows with missing values cannot be in a Dask array. Pass X.compute().")
         scores = scores_with_missing(M, *columns[:2], W, *beside(M, pca._shrinkage))
+        if count := count_extrapolated(M, *columns[:2], scores, *beside(M, pca.sdev)):
+            warn(
+                f"The observed entries of {count} of the rows hardly determine their scores, which "
+                "came out far larger than those entries suggest. Drop the rows that have the "
+                "fewest observed entries, fit fewer components, or use missing='impute'.",
+                UserWarning,
+            )
     elif tracked is not None or backend.tracks_gradient(W):
         rows = to_dense(M) if tracked is None else tracked
         scores = backend.cast(columns.apply(rows), M.dtype) @ backend.cast(W, M.dtype)

@@ -159,6 +159,23 @@ def test_projected_rows_do_not_fall_to_the_origin():
     assert slopes["project"] == pytest.approx(1, abs=0.07)
 
 
+def test_projected_scores_that_are_far_too_large_warn(library):
+    wine = load_wine().data.astype("float32")
+    exact = rla.rpca(wine, 3, rng=0)
+    seen = [2, 4, 12]
+    assert np.linalg.svdvals(exact.rotation[seen])[-1] < 0.01  # The fit is ill-conditioned.
+    rows = np.full_like(wine[:20], np.nan)
+    rows[:, seen] = wine[:20, seen]
+
+    def scores(missing):
+        pca = rla.rpca(library.array(wine), 3, missing=missing, rng=0)
+        return np.abs(library.numpy(pca.transform(library.array(rows)))).max()
+
+    with pytest.warns(UserWarning, match="hardly determine.*missing='impute'"):
+        assert scores("project") > 3 * np.abs(exact.x).max()
+    assert scores("impute") < np.abs(exact.x).max()
+
+
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_the_covariance_is_the_likeliest_where_that_has_a_closed_form(dtype):
     """With NaN in the last column alone, it follows from a regression (Anderson 1957)."""

@@ -43,7 +43,7 @@ def unknown(data: Any, name: str) -> TypeError:
         opener = next((line for suffixes, line in _OPENERS.items() if suffix in suffixes), None)
         how = f"Pass {opener.format(repr(path))}." if opener else "Open the file first."
         if suffix == ".npz":
-            how = f"If it holds dense arrays, use np.load. If it is sparse: {how}"
+            how = f"If this file holds dense arrays, use np.load. Otherwise it is sparse. {how}"
         return TypeError(f"{name} is a path or other text, and rla does not open files. {how}")
     return TypeError(
         f"{name} must be a matrix of numbers, but got a {type_name(data)}. rla takes dense and "

@@ -23,14 +23,14 @@ from rla.estimators._parameters import as_rng, components_for
 
 
 class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
-    """Impute each missing value from the rest of its row, by a PCA of the observed entries.
+    """Impute each missing value from the rest of its row, under a regularised Gaussian model.
 
-    Observed entries are returned as they are.
+    The covariance is that of a probabilistic PCA, or has a ridge. Observed entries are unchanged.
 
     Parameters
     ----------
     n_components : int, float or "auto", default "auto"
-        The number of components; or, between 0 and 1, the share of the variance that they
+        The number of components; or, between 0 and 1, the proportion of the variance that they
         must explain. Noisy components are shrunk, so too many do little harm. "auto" chooses
         the number and the shrinkage that best predict held-out entries.
     scale : bool, default True

@@ -49,19 +49,19 @@ def check_shared(estimator: Any) -> None:
 
 
 def count_or_share(n_components: Any, most: int, why: str, least: int = 1) -> int | float:
-    """Return `n_components` as a count up to `most`, or as a share of the variance."""
+    """Return `n_components` as a count up to `most`, or as a proportion of the variance."""
     if isinstance(n_components, numbers.Integral):
         return checks.integer("n_components", n_components, least, most, why)
     if isinstance(n_components, numbers.Real) and 0 < float(n_components) < 1:
         return float(n_components)
     raise ValueError(
         f"n_components={n_components!r} is not supported. Pass an integer from {least} to {most}, "
-        "or a share of the variance between 0 and 1, such as 0.95."
+        "or a proportion of the variance between 0 and 1, such as 0.95."
     )
 
 
 def components_for(n_components: Any, shape: tuple[int, int]) -> int | float:
-    """Return `n_components` as a rank that data of this shape can have, or as a share."""
+    """Return `n_components` as a rank that data of this shape can have, or as a proportion."""
     m, n = shape
     return count_or_share(n_components, min(m, n), f" for n_samples={m} and n_features={n}")
 

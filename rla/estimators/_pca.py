@@ -30,7 +30,7 @@ from rla.estimators._base import Projection, keeping_the_earlier_fit
 from rla.estimators._minka import likeliest_rank
 from rla.estimators._probabilistic_pca import ProbabilisticPCA
 
-# The share of a column's variance that a stream left out is zero up to this multiple of epsilon.
+# The part of a column's variance that a stream left out is zero up to this multiple of epsilon.
 _RESIDUAL_IN_EPS = 64
 _SOLVERS = ("auto", "full", "covariance_eigh", "arpack", "randomized")
 # The attributes that `partial_fit` leaves to be computed when one is first read.
@@ -55,7 +55,7 @@ class PCA(Projection):
     Parameters
     ----------
     n_components : int, float, "mle", "auto" or None, default None
-        The number of components; or, between 0 and 1, the share of the variance that they
+        The number of components; or, between 0 and 1, the proportion of the variance that they
         must exceed; or "mle" for Minka's estimate; or "auto" for as many as `rla.estimate_rank`
         finds, and at least one. None keeps all of them, or one fewer for "arpack".
     copy : bool, default True
@@ -248,7 +248,7 @@ class PCA(Projection):
         if wanted == "mle" and m < n:
             raise ValueError(
                 f"n_components='mle' needs n_samples >= n_features, but X has shape {X.shape}. "
-                "Pass an integer, or a share of the variance."
+                "Pass an integer, or a proportion of the variance."
             )
         dtype = NUMPY.working_dtype(X.dtype)
         k = min(m, n) if isinstance(wanted, str) else wanted or 1

@@ -17,7 +17,7 @@ class PCR(MultiOutputMixin, RegressorMixin, Estimator):
     Parameters
     ----------
     n_components : int, float, "auto" or None, default None
-        The number of components; or, between 0 and 1, the share of the variance of X that they
+        The number of components; or, between 0 and 1, the proportion of the variance of X that they
         must explain; or "auto" for as many as `rla.estimate_rank` finds; or None for all of them.
     scale : bool, default True
         Divide the features by their standard deviations.

@@ -28,7 +28,7 @@ class TruncatedSVD(Projection):
     Parameters
     ----------
     n_components : int or float, default 2
-        The number of components; or, between 0 and 1, the share of the variance that they
+        The number of components; or, between 0 and 1, the proportion of the variance that they
         must explain.
     algorithm : {"randomized", "arpack"}, default "randomized"
         "arpack" converges to machine precision, by rla's own iteration.
@@ -46,7 +46,7 @@ class TruncatedSVD(Projection):
     ----------
     components_ : array of shape (k, n_features)
     explained_variance_, explained_variance_ratio_ : arrays of shape (k,)
-        The variance of each score, and its share of that of the data.
+        The variance of each score, and the proportion of the total variance that this is.
     singular_values_ : array of shape (k,)
     n_features_in_ : int
     feature_names_in_ : array of str

@@ -54,8 +54,9 @@ class Rows:
         shape, axes = tuple(batch.shape), as_tuple(-1 if self._dim is None else self._dim)
         if not -len(shape) <= axes[0] <= axes[-1] < len(shape):
             raise ValueError(
-                f"data has shape {shape}, which lacks the axes in dim={self._dim}. Pass batches, "
-                "whose first axis indexes the samples."
+                f"data has shape {shape}, which lacks the axes in dim={self._dim}. Pass batches "
+                "in the shape that forward takes: not flattened, and with a first axis that "
+                "indexes the samples."
                 if shape
                 else "data must have shape (..., features), but is a scalar."
             )

@@ -53,7 +53,8 @@ def _wrong_shape(shape: list[int], name: str, axes: list[int], sizes: list[int])
         )
     return (
         f"{name} must have features of shape ({wanted}) at dim=({_listed(axes)}), but has shape "
-        f"({found}). Use the same layout as the data that was fitted."
+        f"({found}). Use the same layout as the data that was fitted. A single sample needs a "
+        f"batch axis too, as in {name}[None]."
     )
 
 

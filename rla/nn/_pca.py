@@ -46,7 +46,7 @@ class PCA(FitInBuffers):
         As in `rla.rpca`. They apply to a fit on one tensor, or on `rla.Batches`.
     eps : float, default 0
         Added to each variance before whitening. Without it, a direction in which the fitted
-        data hardly varies can give very large outputs on new data.
+        data hardly varies can give very large outputs on new data. It has the units of a variance.
     rng : optional
         As in `rla.rsvd`.
     in_features : int or tuple of int, optional
@@ -58,7 +58,7 @@ class PCA(FitInBuffers):
         ``(1, 2, 3)`` for whole images. The k scores take their place. The default is the last axis.
     center : bool, default True
         Subtract the mean of each feature. Unlike `rla.rpca`, the layer does not divide the features
-        by their standard deviations.
+        by their standard deviations. If False, variances are second moments about zero.
 
     Attributes
     ----------
@@ -124,8 +124,10 @@ class PCA(FitInBuffers):
     def fit(self, data: Tensor | Iterable[Any] | Batches | StreamingSVD | PCAResult) -> Self:
         """Compute the components, replacing any earlier fit, and return the module.
 
-        The buffers take the device and precision of the data, at least float32. A module that was
-        moved off the CPU stays there. One that was cast, or has `in_features`, keeps its dtype.
+        The fit is computed on the device of the data. The buffers take that device, unless the
+        module was moved off the CPU. They are float32 for single- or half-precision data, and
+        float64 for double-precision or integer data. A module that was cast, or that has
+        `in_features`, keeps its dtype.
 
         Parameters
         ----------
@@ -264,7 +266,7 @@ def _checked_k(k: Any, n: int) -> int | float | None:
         require_square(n, torch.zeros(0, device="cpu"), "Pass a smaller k.")
         return None
     if not (isinstance(k, float | np.floating) and 0 < k < 1):
-        why = ", or a share of the variance between 0 and 1, or None"
+        why = ", or a proportion of the variance between 0 and 1, or None"
         return checks.integer("k", k, 1, n or None, why)
     if n:
         raise ValueError(

@@ -69,8 +69,9 @@ def calibrated(
             report()
     if problem:
         warn(
-            "No gradient flows from the model's output to its layers, so each keeps the same share "
-            f"of its weights. Pass a module that returns logits or embeddings. ({problem})",
+            "No gradient flows from the model's output to its layers, so each keeps the same "
+            "fraction of its weights. Pass a module that returns logits or embeddings. "
+            f"({problem})",
             UserWarning,
         )
         for calibration in found.values():

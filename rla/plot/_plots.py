@@ -120,7 +120,8 @@ def individuals(
     X : matrix, optional
         Rows to show in place of the fitted ones. An estimator needs them, as it keeps no scores.
     groups : vector of length m, optional
-        A label for each row, in row order. Each group gets a colour and a legend entry.
+        A label for each row. A Series is matched by its index, and a list or an array by
+        position. Each group gets a colour and a legend entry.
         There may be up to 20 groups, and rows with a missing label are grey. To colour by a
         continuous value, pass ``color=values`` instead.
     ellipses : bool, default False

@@ -177,7 +177,7 @@ def test_random_state_as_scikit_learn_takes_it():
         (PCA("MLE"), "'MLE' is not supported"),
         (PCA(-1), "n_components must be an integer from 0 to 40"),
         (PCA(41), "n_samples=60 and n_features=40"),
-        (PCA(1.0), "share of the variance"),
+        (PCA(1.0), "proportion of the variance"),
         (PCA(tol=-1), "tol must be"),
         (PCA(power_iteration_normalizer="SVD"), "power_iteration_normalizer must be"),
         (PCA(svd_solver="lapack"), "svd_solver must be one of"),

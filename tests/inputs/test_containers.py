@@ -171,7 +171,7 @@ WRITERS = {
 
 
 @pytest.mark.parametrize("file", WRITERS)
-def test_a_path_is_told_the_line_that_opens_it(file, tmp_path):
+def test_the_error_for_a_path_shows_how_to_open_it(file, tmp_path):
     WRITERS[file](tmp_path / file)
     opened = advice(rla.rpca, tmp_path / file, r"Pass (.*)\.$")
     assert_allclose(rla.rsvd(opened, 3, rng=0).S, [30, 20, 10])

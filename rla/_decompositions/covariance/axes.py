@@ -35,7 +35,7 @@ def principal_axes(
     weights: Array | None = None,
     exceeded: bool = False,
 ) -> Axes:
-    """Find k axes, or the fewest whose share of the variance reaches k (or with `exceeded`, more).
+    """Find k axes, or the fewest that explain the proportion k (or with `exceeded`, more).
 
     They are the right singular vectors of ``X = (A − center) / scale``, which is never formed.
     Without settings the SVD is by a direct method.

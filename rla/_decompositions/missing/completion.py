@@ -109,10 +109,11 @@ def complete(
     Notes
     -----
     The method is alternating least squares on ``½ Σ (Aᵢⱼ − Xᵢⱼ)² + penalty ‖X‖_*``, summed over
-    the observed entries. "auto" cross-validates that penalty, and one on the logarithms of the
-    singular values. It also fits an additive effect for each row and each column, with far less
-    shrinkage, and truncates the whole fit to rank k. With scaling, it instead fits a Gaussian by
-    the EM algorithm to a noisy dense table of up to 512 columns, and truncates that fit to rank k.
+    the observed entries. With "auto", cross-validation chooses between that nuclear-norm penalty
+    and a log-determinant one, and chooses its weight. "auto" also fits an additive effect for each
+    row and each column, with far less shrinkage. With scaling, it instead fits a Gaussian by the EM
+    algorithm to a noisy dense table of up to 512 columns. In every case the whole fit, with its
+    mean, is finally truncated to rank k.
 
     References
     ----------
@@ -149,7 +150,7 @@ def complete(
         original = given.matrix
         k = checks.rank(k, original.shape)
         settings = Settings.checked(original, 10, 2, rng)
-        observed_rows_and_columns(given, "which cannot be completed")
+        observed_rows_and_columns(given, "so they can only be filled with a mean or with zeros")
         if not is_connected(original):
             warn(
                 "A's observations fall into groups that share no row or column, so the entries "
@@ -170,9 +171,9 @@ def complete(
             fit = _constant_columns(M, k, columns)
         left, right, change, least = fit
         if change > least:
-            remedy = (
-                "If the data is noisy, leave penalty='auto'." if penalty == 0 else "Raise maxiter."
-            )
+            remedy = "Raise maxiter or tol."
+            if penalty == 0:
+                remedy = "If the data is noisy, leave penalty='auto'."
             warn(
                 f"complete stopped at maxiter={maxiter} with a change of {change:.2g}, above "
                 f"tol={least:.2g}. {remedy}"

@@ -51,7 +51,7 @@ def components_at_rank(
         totals = np.cumsum(em.fit.values)
         return k if isinstance(k, int) else int(np.searchsorted(totals, k * totals[-1])) + 1
 
-    # A rough fit gives the start, and the rank if k is a share of the variance.
+    # A rough fit gives the start, and the rank if k is a proportion of the variance.
     em.converge(CovarianceModel(n, MILD_RIDGE), LOOSE_TOLERANCE)
     em.converge(CovarianceModel(rank()))
     return _components(table, em, CovarianceModel(rank()))

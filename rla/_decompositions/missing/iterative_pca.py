@@ -26,7 +26,7 @@ _MAX_ITERATIONS = 300
 # With nearly as many parameters as observations the residual says little of the noise, so no
 # fewer than this share of a full table's degrees of freedom are counted.
 _MIN_FREEDOM = 0.1
-# If k is a share of the variance, imputing may change the rank. At most this many ranks are tried.
+# If k is a proportion, imputing may change the rank. At most this many ranks are tried.
 _MAX_ROUNDS = 4
 # A candidate rank is fitted to this tolerance. It doubles while the error falls by this share.
 _LOOSE_TOLERANCE, _MIN_IMPROVEMENT = 1e-2, 0.01

@@ -51,7 +51,7 @@ class Preprocessing(NamedTuple):
 
 
 def checked_components(k: Any, shape: tuple[int, int]) -> int | float:
-    """Return the number of components, or the share of the variance."""
+    """Return the number of components, or the proportion of the variance."""
     checks.two_rows("A", shape)
     if k is None:
         return min(shape)

@@ -47,7 +47,9 @@ def wanted_components(rows: Rows, k: Any) -> Wanted:
 
 def _refuse_what_needs_every_row(k: Any, weights: Any, missing: str) -> None:
     if isinstance(k, str) and k == "auto":
-        raise ValueError("Batches do not take k='auto'. Pass a count, or a share of the variance.")
+        raise ValueError(
+            "Batches do not take k='auto'. Pass a count, or a proportion of the variance."
+        )
     if weights is not None:
         raise ValueError(
             "Batches do not take weights, since their rows may come in any order. Use "

@@ -24,8 +24,8 @@ class Exports:
         ----------
         part : {"x", "rotation", "loadings", "contributions", "cos2"}, default "x"
             The scores have a row for each row of the data, and the others one for each column.
-            "contributions" is each column's share of a component, in percent. "cos2" is each
-            component's share of a column's variance.
+            "contributions" is the percentage that each column contributes to a component. "cos2"
+            is the proportion of a column's variance that each component explains.
 
         Examples
         --------

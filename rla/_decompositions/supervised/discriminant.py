@@ -43,7 +43,7 @@ class LDAResult(Stored):
         The discriminant directions, scaled so that the within-class covariance of the scores,
         after any shrinkage, is the identity.
     explained_variance_ratio : array of shape (k,)
-        Each direction's share of the variance between the classes.
+        Each direction's proportion of the variance between the classes.
     x : array of shape (m, k)
         The `transform` of the training data.
     shrinkage : float

@@ -33,7 +33,7 @@ class PCRResult(Stored):
     intercept : array of shape (t,)
     pca : PCAResult
     r2 : array of shape (k, t)
-        The share of each target's variance that is explained at each rank from 1 to k.
+        The proportion of each target's variance that is explained at each rank from 1 to k.
     """
 
     coef: Array

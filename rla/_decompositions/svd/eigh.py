@@ -67,7 +67,7 @@ def reigh(
         The number of eigenpairs, from 1 to n.
     psd : bool, default False
         Declare that A is positive semidefinite. The Nyström method then gets more accuracy from
-        the same products, about as much as half an iteration, and no eigenvalue is negative.
+        the same products, about as much as one more would give, and no eigenvalue is negative.
     q : int or "auto", optional
         An integer allows at most 2q + 2 products with A. "auto" iterates until each eigenvalue
         has a relative error under 1e-3 and the vectors have converged. The default is 2 for

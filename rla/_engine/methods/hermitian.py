@@ -207,8 +207,9 @@ def check_symmetry(K: Array, problem: Eigenproblem) -> None:
     if asymmetry > problem.within:
         raise ValueError(
             f"A is not Hermitian: it differs from its conjugate transpose by about "
-            f"{asymmetry:.1g} of its size. Pass (A + Aᴴ) / 2, or use rsvd. If its products come "
-            "from a model, they may differ from call to call: call model.eval(), and fix the batch."
+            f"{asymmetry:.1g} of its size. Pass (A + Aᴴ) / 2, or use rsvd. For a graph, make the "
+            "links symmetric before you form the Laplacian. If the products come from a model, "
+            "they may differ from call to call: call model.eval(), and fix the batch."
         )
 
 

@@ -1,4 +1,4 @@
-"""Rank from a share of the variance: the fewest values that leave little enough out."""
+"""Rank from a proportion of the variance: the fewest values that leave little enough out."""
 
 import math
 from typing import NamedTuple, Self

@@ -3,14 +3,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 DEMO := .venv-demo/bin
 # Two test processes with one BLAS thread each beat one process with two.
-PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest
+# The tests start many more, and each would compile rla again if it could not cache the bytecode.
+PYTEST := PYTHONDONTWRITEBYTECODE= OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest
 
 .PHONY: demo test test-quick lint docs test-cupy test-gpu bench bench-gpu examples notebooks
 
 demo: .venv-demo/installed
 	$(DEMO)/python benchmarks/demo.py $(if $(IMAGE),"$(IMAGE)")
 
-test: lint docs
+test: .venv/installed
+	$(MAKE) --jobs 2 lint docs
 	$(PYTEST) -n 2 --dist worksteal
 
 # For use while working: every route of the engine, and the contracts on NumPy.

@@ -1,8 +1,27 @@
 """Matrices whose right answers are known by construction."""
 
+import copy
 import functools
+import hashlib
+import pickle
 
 import numpy as np
+
+
+def remembered(reference):
+    """Compute an exact answer once for all the tests in a row that ask for it."""
+    answers = {}
+
+    @functools.wraps(reference)
+    def recalled(*arguments, **options):
+        key = hashlib.sha256(pickle.dumps((arguments, options))).digest()
+        if key not in answers:
+            if len(answers) > 8:
+                answers.clear()
+            answers[key] = reference(*arguments, **options)
+        return copy.deepcopy(answers[key])
+
+    return recalled
 
 
 def gaussian(shape, rng, dtype=float):
@@ -26,6 +45,7 @@ def with_spectrum(m, n, values, dtype=float, seed=0):
     return ((U * np.asarray(values, float)) @ V.conj().T).astype(dtype)
 
 
+@remembered
 def hermitian(n, values, dtype=float, seed=0):
     V = orthonormal(n, len(values), np.random.default_rng(seed), dtype)
     A = (V * values) @ V.conj().T

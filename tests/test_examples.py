@@ -7,6 +7,7 @@ import pytest
 
 from benchmarks.packages import UnavailableError
 from docs import examples
+from tests.nn.test_models import flops
 
 NUMBER = re.compile(r"-?\d[\d,]*\.?\d*(?:e[-+]\d+)?")
 PARTS = {
@@ -53,6 +54,10 @@ def whitening_helps_and_is_exported(accuracy, logits, model, images, **_):
     return is_exported and accuracy["whitened"] > accuracy["raw"] + 0.02
 
 
+def the_small_model_is_close_and_cheaper(before, after, model, small, new, **_):
+    return 0.88 < before < after and flops(small, dict(new)) < 0.55 * flops(model, dict(new))
+
+
 CONCLUSIONS = {
     "The traits behind a survey": each_trait_has_a_component,
     "El Niño in sea temperatures": el_nino_comes_first,
@@ -78,7 +83,7 @@ CONCLUSIONS = {
     "Smaller embeddings for retrieval": lambda kept, **_: (
         kept[128][0] + 0.2 < kept[128][2] > max(kept[128][1], 0.78) and kept[128][3] > 0.97
     ),
-    "Compressing a model": lambda before, after, **_: 0.85 < before < after,
+    "Compressing a model": the_small_model_is_close_and_cheaper,
     "The top of a Hessian's spectrum": lambda values, **_: 4 > values[0] > 5 * values[-1] > 0,
 }
 

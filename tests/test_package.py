@@ -1,8 +1,8 @@
 """The package as a newcomer meets it: its imports, its manual and its demo."""
 
 import inspect
-import os
 import re
+import runpy
 import subprocess
 import sys
 
@@ -77,27 +77,39 @@ def test_links_resolve(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+@pytest.fixture
+def demo(tmp_path, monkeypatch, capsys):
+    """Return a function that runs the demo as a script in `tmp_path`, and returns its output."""
+    monkeypatch.chdir(tmp_path)
+    for variable in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(variable, str(tmp_path))
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["demo.py", *arguments])
+        runpy.run_path(str(ROOT / "benchmarks/demo.py"), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
+
+
 @pytest.mark.parametrize("mode", [None, "L", "RGBA", "I;16"])
-def test_the_demo_compresses_any_picture(mode, tmp_path):
+def test_the_demo_compresses_any_picture(mode, tmp_path, demo):
     given = []
     if mode:
         pixels = np.random.default_rng(0).integers(0, 255, (40, 60), "uint8")
         Image.fromarray(pixels).convert(mode).save(tmp_path / "in.png")
         given = ["in.png"]
-    done = python(ROOT / "benchmarks/demo.py", *given, cwd=tmp_path)
-    ours, exact = map(float, re.findall(r"error ([\d.]+)", done.stdout))
+    ours, exact = map(float, re.findall(r"error ([\d.]+)", demo(*given)))
     assert 0 < exact <= ours < 1.02 * exact
     assert (tmp_path / "demo.png").stat().st_size > 10_000
 
 
 @pytest.mark.parametrize(("mode", "kept"), [("L", 17), ("I;16", 17), ("RGB", 17), (None, 12)])
-def test_the_demo_counts_a_grey_picture_once_and_expands_the_home(mode, kept, tmp_path):
+def test_the_demo_counts_a_grey_picture_once_and_expands_the_home(mode, kept, tmp_path, demo):
     pixels = np.random.default_rng(0).integers(0, 255, (40, 60, 3), "uint8")
     picture = Image.fromarray(pixels[..., 0]).convert(mode) if mode else Image.fromarray(pixels)
     picture.save(tmp_path / "in.png")
-    home = os.environ | {"HOME": str(tmp_path), "USERPROFILE": str(tmp_path)}
-    done = python(ROOT / "benchmarks/demo.py", "~/in.png", cwd=tmp_path, env=home)
-    assert f"keeps {kept}% of" in done.stdout
+    assert f"keeps {kept}% of" in demo("~/in.png")
 
 
 def test_the_demo_gives_the_best_error_of_a_large_picture_without_a_full_svd(tmp_path):

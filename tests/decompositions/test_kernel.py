@@ -16,13 +16,14 @@ import rla
 from rla._decompositions.kernel import landmarks
 from rla._operators.kernel.functions import NAMES
 from tests import tables
-from tests.matrices import relative
+from tests.matrices import relative, remembered
 
 WINE = np.abs(scale(load_wine().data))
 DIGITS = load_digits().data / 16
 CLOUD = np.random.default_rng(0).standard_normal((1500, 2)) * [1, 0.6]
 
 
+@remembered
 def exact(K, k):
     """Return the variances, and the scores with rla's signs."""
     K = K - K.mean(axis=0)

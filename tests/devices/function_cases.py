@@ -212,11 +212,12 @@ def test_regression_discriminants_and_correlations(library, place, real, most, m
 
 
 def test_complete_with_noise(library, place, real):
-    truth = matrices.with_spectrum(60, 50, [60, 40], real)
+    # With fewer entries, cross-validation would take more folds, and so more operations.
+    truth = matrices.with_spectrum(180, 150, [180, 120], real)
     rng = np.random.default_rng(0)
     noisy = (truth + 0.2 * rng.standard_normal(truth.shape)).astype(real)
     A = np.where(rng.random(truth.shape) < 0.6, noisy, np.nan if place is library.array else 0)
-    assert relative(library.numpy(rla.complete(place(A), 4, rng=0).reconstruct()), truth) < 0.1
+    assert relative(library.numpy(rla.complete(place(A), 4, rng=0).reconstruct()), truth) < 0.05
 
 
 def test_complete(library, place, dtype):

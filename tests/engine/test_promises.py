@@ -10,7 +10,7 @@ import torch
 
 import rla
 from tests.contracts.functions import FUNCTIONS, arrays, every_function
-from tests.matrices import halving, hermitian, orthonormal, relative, with_spectrum
+from tests.matrices import halving, hermitian, orthonormal, relative, remembered, with_spectrum
 
 
 def noise(m, n, seed=0):
@@ -28,6 +28,7 @@ def residuals(A, U, S, Vh):
     return np.hypot(*(np.linalg.norm(E, axis=0) for E in (A @ Vh.T - U * S, A.T @ U - Vh.T * S)))
 
 
+@remembered
 def values_of(A):
     return np.linalg.svd(A.astype(float), compute_uv=False)
 

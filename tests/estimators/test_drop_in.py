@@ -1,12 +1,12 @@
 """scikit-learn's own tests, run on our estimators in place of theirs."""
 
 import functools
+import os
 import re
 import subprocess
 import sys
 from pathlib import Path
 
-import pytest
 import sklearn.cross_decomposition
 import sklearn.decomposition
 import sklearn.discriminant_analysis
@@ -65,19 +65,28 @@ def pytest_configure():
     )
 
 
-@pytest.mark.parametrize("name", SUITES)
-def test_scikit_learns_own_tests_pass(name, tmp_path):
-    files, chosen, excused, fewest = SUITES[name]
+def test_scikit_learns_own_tests_pass(tmp_path):
+    # One process runs them all, since most of each suite's time would go on imports.
+    root = Path(sklearn.__file__).parent
     (tmp_path / "pytest.ini").touch()
-    options = ["-c", tmp_path / "pytest.ini", "-p", __name__, "-p", "no:cacheprovider", "-qrfE"]
-    files = [Path(sklearn.__file__).parent / file for file in files]
+    options = ["-c", tmp_path / "pytest.ini", "--rootdir", root, "--tb=short", "-qrpfE"]
+    plugins = ["-p", __name__, "-p", "no:cacheprovider"]
+    selections = {file: chosen for files, chosen, *_ in SUITES.values() for file in files}
+    keywords = " or ".join(
+        f"({Path(file).name} and ({chosen or 'test'}))" for file, chosen in selections.items()
+    )
+    files = [root / file for file in selections]
     done = subprocess.run(
-        [sys.executable, "-m", "pytest", *options, "--tb=short", "-k", chosen, *files],
+        [sys.executable, "-m", "pytest", *options, *plugins, "-k", keywords, *files],
         capture_output=True,
         text=True,
         cwd=Path(__file__).parents[2],
+        env=os.environ | {"PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"},
     )
-    failed = set(re.findall(r"^(?:FAILED|ERROR) \S*?::(\w+)", done.stdout, re.MULTILINE))
-    assert failed <= set(excused), done.stdout
-    assert failed or not excused, "Some pin scikit-learn's messages, so the swap did not happen."
-    assert int(re.search(r"(\d+) passed", done.stdout)[1]) >= fewest
+    outcomes = re.findall(r"^(PASSED|FAILED|ERROR) (\S+?)::(\w+)", done.stdout, re.MULTILINE)
+    for name, (files, _, excused, fewest) in SUITES.items():
+        own = [(outcome, test) for outcome, file, test in outcomes if file.endswith(tuple(files))]
+        failed = {test for outcome, test in own if outcome != "PASSED"}
+        assert failed <= set(excused), done.stdout
+        assert failed or not excused, f"Some must fail, so {name} was not swapped."
+        assert sum(outcome == "PASSED" for outcome, _ in own) >= fewest, done.stdout

@@ -12,7 +12,7 @@ from sklearn import decomposition
 
 import rla
 from rla.estimators import PCA, ColumnSelector, RobustPCA, TruncatedSVD
-from tests.matrices import corrupted, halving, relative, with_spectrum
+from tests.matrices import corrupted, halving, relative, remembered, with_spectrum
 
 SHARED = ["components_", "explained_variance_", "explained_variance_ratio_", "singular_values_"]
 OF_PCA = [*SHARED, "mean_", "noise_variance_", "n_components_", "n_samples_"]
@@ -27,6 +27,7 @@ def decaying(m, n):
     return with_spectrum(m, n, 100 * 0.7 ** np.arange(60)) + np.linspace(0, 1, n)
 
 
+@remembered
 def exact_pca(X, k=None, **options):
     return decomposition.PCA(k, svd_solver="full", **options).fit(X)
 

@@ -3,10 +3,7 @@
 import copy
 import io
 import pickle
-import re
-from pydoc_data.topics import topics
 
-import numpy as np
 import pytest
 import safetensors.torch
 import torch
@@ -342,29 +339,6 @@ def test_a_tensor_that_is_marked_as_bitsandbytes_marks_it_is_refused(mark):
     setattr(codes, mark, object())
     with pytest.raises(TypeError, match="Dequantise"):
         rla.rsvd(codes, 2)
-
-
-def test_trained_embeddings_stay_close():
-    name = "sentence-transformers/all-MiniLM-L6-v2"
-    try:
-        model, tokenizer = (
-            tf.AutoModel.from_pretrained(name),
-            tf.AutoTokenizer.from_pretrained(name),
-        )
-    except OSError as error:
-        pytest.skip(f"The model could not be fetched: {error}")
-    text = " ".join(" ".join(topics.values()).split())
-    sentences = sorted(
-        {s for s in re.split(r"(?<=\.) ", text) if re.fullmatch(r"[\w ,.]{40,120}", s)}
-    )
-    sentences = np.random.default_rng(0).permutation(sentences)[:256].reshape(4, 64).tolist()
-    new, *seen = (tokenizer(part, padding=True, return_tensors="pt") for part in sentences)
-    small = compress(model, 0.5, batches=seen, rng=0)
-    with torch.no_grad():
-        sums = [(m(**new)[0] * new.attention_mask[..., None]).sum(1) for m in (model, small)]
-    # From so few sentences. The benchmark, with a thousand, has the figure.
-    assert torch.cosine_similarity(*sums).mean() > 0.88
-    assert flops(small, dict(new)) < 0.55 * flops(model, dict(new))
 
 
 def test_the_only_linear_layer_of_a_convolutional_net_is_its_head():

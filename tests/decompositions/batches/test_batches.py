@@ -9,7 +9,7 @@ import rla
 from benchmarks.harness import passes_of
 from rla._decompositions.batches import axes
 from rla._inputs import reader
-from tests.matrices import assert_orthonormal, relative, with_spectrum
+from tests.matrices import assert_orthonormal, relative, remembered, with_spectrum
 from tests.operators.stored.test_disk import store
 from tests.operators.test_memory import peak_bytes
 
@@ -37,6 +37,7 @@ def cut(rows, size=77):
     return [rows[top : top + size] for top in range(0, len(rows), size)]
 
 
+@remembered
 def exact(rows, center=True, scale=False):
     """Return the variances and the directions."""
     Z = rows.astype(np.result_type(rows, float))

@@ -8,7 +8,7 @@ import torch
 from sklearn.neighbors import KNeighborsClassifier
 
 import rla
-from tests.matrices import relative, with_spectrum
+from tests.matrices import relative, remembered, with_spectrum
 
 P = np.array([[6.0, 4, 2], [6, 0, 0], [0, 4, 0], [0, 0, 2]])
 KINDS = {
@@ -23,6 +23,7 @@ KINDS = {
 every_kind = pytest.mark.parametrize("kind", KINDS)
 
 
+@remembered
 def exact_eigenvalues(A, center=True, scale=False):
     A = A.astype(np.promote_types(A.dtype, float))
     centered = A - A[0]

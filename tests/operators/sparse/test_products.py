@@ -10,7 +10,7 @@ import scipy.sparse
 from rla._operators.reductions.recurrence import next_term
 from rla._operators.sparse import products, row_kernels
 from rla._operators.sparse.scipy import SciPySparse
-from tests.matrices import gaussian, relative
+from tests.matrices import gaussian, relative, remembered
 
 
 @pytest.fixture(params=["compiled", "scipy", "scipy's public product"])
@@ -22,6 +22,7 @@ def loops(request, monkeypatch):
         monkeypatch.delattr(scipy.sparse, "_sparsetools")
 
 
+@remembered
 def uneven(dtype, index="int32", long_row=True):
     """Return a matrix with empty rows and columns, and full ones that are long sums."""
     rng = np.random.default_rng(0)

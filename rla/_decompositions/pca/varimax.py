@@ -15,6 +15,8 @@ from rla.backends import backend_of
 
 # Stop once a step changes no entry of the rotation by more than this.
 _TOLERANCE, _MAX_STEPS = 1e-10, 20_000
+# A smaller gain in the criterion, for loadings of at most 1, may be rounding error.
+_MIN_GAIN = 1e-12
 
 
 @public
@@ -141,12 +143,32 @@ def _varimax(L: np.ndarray) -> np.ndarray:
         # The second term keeps fixed any direction with no gradient, such as one of zero variance.
         new = _polar(gradient + _TOLERANCE * (np.abs(gradient).max() + 1e-3) * R)
         if (step := np.abs(new - R).max()) <= _TOLERANCE:
-            return new
-        if np.abs(new - earlier).max() < step / 2:  # It oscillates, so take the midpoint.
+            if not (pair := _pair_at_a_minimum(L @ new)):
+                return new
+            new[:, pair] = new[:, pair] @ np.array([[1, -1], [1, 1]]) / 2**0.5
+        elif np.abs(new - earlier).max() < step / 2:  # It oscillates, so take the midpoint.
             new = _polar(new + R)
         earlier, R = R, new
     warn(f"varimax did not converge in {_MAX_STEPS} steps. Rotate fewer components.")
     return R
+
+
+def _pair_at_a_minimum(Z: np.ndarray) -> list[int] | None:
+    """Return two columns of stationary loadings that are better rotated by 45°, if there are any.
+
+    The gradient vanishes at a minimum too, as at the unrotated PCA of two scaled columns. Rotating
+    columns x and y by 45° exchanges ``|x|² − |y|²`` with ``2 Re(x ȳ)``, and the criterion grows
+    with the variance of the first.
+    """
+    squares, n = np.abs(Z) ** 2, max(len(Z), 1)
+    fourth, means = squares.T @ squares / n, squares.sum(axis=0) / n
+    covariances = fourth - np.outer(means, means)
+    now = np.add.outer(np.diag(covariances), np.diag(covariances)) - 2 * covariances
+    rotated = 2 * (fourth + (adjoint(Z**2) @ Z**2).real / n) - (2 * (adjoint(Z) @ Z).real / n) ** 2
+    gains = np.triu(rotated - now, 1)
+    if gains.max() <= _MIN_GAIN:
+        return None
+    return list(map(int, np.unravel_index(gains.argmax(), gains.shape)))
 
 
 def _polar(B: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import rla
+from rla._decompositions.pca import varimax
 from tests.matrices import relative, with_spectrum
 
 ARRESTS = rdatasets.data("USArrests").set_index("rownames")
@@ -253,6 +254,13 @@ def test_varimax_of_two_columns_does_not_swing():
     loadings = rla.rpca(ARRESTS[["Murder", "Rape"]]).varimax().loadings
     assert_allclose(np.sort(loadings[0]), np.sort(loadings[1]), atol=1e-6)
     assert loadings.max() > 0.95
+
+
+@pytest.mark.parametrize("phase", [1, 1j])
+def test_varimax_leaves_a_start_at_which_the_gradient_is_exactly_zero(phase):
+    L = np.array([[1, 0.5], [1, -0.5]]) * phase
+    squares = np.sort(np.abs(L @ varimax._varimax(L)) ** 2)
+    assert_allclose(squares, [[0.125, 1.125]] * 2)  # (1 ∓ 0.5)² / 2
 
 
 def test_the_summary_of_varimax_has_the_sums_of_squared_loadings():

@@ -1,5 +1,6 @@
 """Options and fixtures for the tests and the doctests."""
 
+import os
 from typing import Any
 
 import pytest
@@ -17,6 +18,8 @@ def pytest_addoption(parser: pytest.Parser) -> None:
 
 
 def pytest_configure(config: pytest.Config) -> None:
+    # JAX compiles each operation on first use, and optimising it takes longer than these tests.
+    os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     on = config.getoption("--on")
     config.option.libraries = devices.present() if on == "gpu" else on.split(",")
     if not config.option.libraries:

@@ -16,7 +16,7 @@ def remembered(reference):
     def recalled(*arguments, **options):
         key = hashlib.sha256(pickle.dumps((arguments, options))).digest()
         if key not in answers:
-            if len(answers) > 8:
+            if len(answers) > 20:
                 answers.clear()
             answers[key] = reference(*arguments, **options)
         return copy.deepcopy(answers[key])
@@ -69,6 +69,12 @@ def relative(approximation, truth):
     truth = np.asarray(truth) + np.zeros(1)
     unit = np.abs(truth).max()
     return np.linalg.norm((approximation - truth) / unit) / np.linalg.norm(truth / unit)
+
+
+@remembered
+def singular_values(A):
+    """Return LAPACK's singular values, in double precision."""
+    return np.linalg.svdvals(A + np.zeros(1))
 
 
 def optimal_error(values, k):

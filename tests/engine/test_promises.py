@@ -10,13 +10,22 @@ import torch
 
 import rla
 from tests.contracts.functions import FUNCTIONS, arrays, every_function
-from tests.matrices import halving, hermitian, orthonormal, relative, remembered, with_spectrum
+from tests.matrices import (
+    halving,
+    hermitian,
+    orthonormal,
+    relative,
+    remembered,
+    singular_values,
+    with_spectrum,
+)
 
 
 def noise(m, n, seed=0):
     return np.random.default_rng(seed).standard_normal((m, n))
 
 
+@remembered
 def one_loud_column(factor, turned=False):
     A = noise(1000, 600) / np.sqrt(np.arange(1, 601))
     A[:, 0] *= factor
@@ -28,11 +37,6 @@ def residuals(A, U, S, Vh):
     return np.hypot(*(np.linalg.norm(E, axis=0) for E in (A @ Vh.T - U * S, A.T @ U - Vh.T * S)))
 
 
-@remembered
-def values_of(A):
-    return np.linalg.svd(A.astype(float), compute_uv=False)
-
-
 @pytest.mark.parametrize(
     "form", [np.asarray, np.transpose, torch.from_numpy, scipy.sparse.csr_array]
 )
@@ -40,13 +44,12 @@ def values_of(A):
 @pytest.mark.parametrize("k", [60, 200])  # The second is left to a direct SVD.
 def test_iterations_are_not_dropped_beside_a_huge_value(form, factor, k):
     A = one_loud_column(factor)
-    worst = {
-        method: np.abs(
-            np.asarray(rla.rsvd(form(A), k, q=6, method=method, rng=0).S) / values_of(A)[:k] - 1
-        ).max()
+    exact = singular_values(A)[:k]
+    errors = {
+        method: np.abs(np.asarray(rla.rsvd(form(A), k, q=6, method=method, rng=0).S) / exact - 1)
         for method in ("auto", "subspace")
     }
-    assert worst["auto"] <= worst["subspace"] < 0.05
+    assert errors["auto"].max() <= errors["subspace"].max() < 0.05
 
 
 @pytest.mark.parametrize(
@@ -58,7 +61,7 @@ def test_iterations_are_not_dropped_beside_a_huge_value(form, factor, k):
 def test_a_huge_value_does_not_hide_non_convergence(form, factor, turned):
     A = one_loud_column(factor, turned)
     np.testing.assert_allclose(
-        rla.rsvd(form(A), 60, q="auto", rng=0).S, values_of(A)[:60], rtol=1e-3
+        rla.rsvd(form(A), 60, q="auto", rng=0).S, singular_values(A)[:60], rtol=1e-3
     )
 
 
@@ -67,7 +70,7 @@ def test_nor_does_it_among_eigenvalues():
         600, np.append(1e5, np.arange(1, 600) ** -0.5 * (-1) ** np.arange(599)), "float32"
     )
     found = rla.reigh(A, 20, q="auto", rng=0).eigenvalues
-    np.testing.assert_allclose(np.abs(found), values_of(A)[:20], rtol=1e-3)
+    np.testing.assert_allclose(np.abs(found), singular_values(A)[:20], rtol=1e-3)
 
 
 @pytest.mark.parametrize("spike", [1, 10, 100, 1e3, 1e4])
@@ -182,4 +185,6 @@ def test_rounding_does_not_pick_the_sign(dtype):
 @pytest.mark.parametrize("method", ["auto", "subspace", "krylov"])
 def test_convergence_at_the_largest_rank(method):
     A = noise(99, 34)
-    np.testing.assert_allclose(rla.rsvd(A, 34, q="auto", method=method, rng=0).S, values_of(A))
+    np.testing.assert_allclose(
+        rla.rsvd(A, 34, q="auto", method=method, rng=0).S, singular_values(A)
+    )

@@ -11,7 +11,14 @@ import rla
 from rla._engine import planner, routes, svd
 from rla._operators.dense import Dense
 from rla._operators.reductions.count_sketch import count_sketch_of
-from tests.matrices import gaussian, hermitian, optimal_error, relative, with_spectrum
+from tests.matrices import (
+    gaussian,
+    hermitian,
+    optimal_error,
+    relative,
+    singular_values,
+    with_spectrum,
+)
 
 M, N, K = 3200, 900, 12
 INDEX = np.arange(1, N + 1)
@@ -127,7 +134,7 @@ def changed(A, rng):
 
 
 def excess(result, A, k):
-    return relative(result, A) / optimal_error(np.linalg.svd(A, compute_uv=False), k) - 1
+    return relative(result, A) / optimal_error(singular_values(A), k) - 1
 
 
 @pytest.mark.parametrize("shape", [(600, 400), (400, 600)])

@@ -40,7 +40,7 @@ OF_NYSTROEM = {"test_nystroem_callable": "Choosing landmarks takes more calls of
 SUITES = {
     "PCA": (
         ["decomposition/tests/test_pca.py", "decomposition/tests/test_truncated_svd.py"],
-        "",
+        "not (test_pca_sparse[ and _matrix)",  # Its 108 cases have sparse arrays too.
         OF_PCA,
         200,
     ),

@@ -8,7 +8,7 @@ from sklearn.datasets import load_digits
 import rla
 from rla._decompositions.missing import row_fits
 from tests import tables
-from tests.matrices import assert_orthonormal, relative, with_spectrum
+from tests.matrices import assert_orthonormal, relative, remembered, with_spectrum
 from tests.operators.test_memory import peak_bytes
 from tests.ratings import error_of, error_of_shrunken_means, from_records, split
 
@@ -101,6 +101,7 @@ def ratings(seed):
     return L, L + 0.5 * rng.standard_normal(L.shape), rng.random(L.shape) < chance
 
 
+@remembered
 def ridge_als(A, seen, k, penalty):
     """The textbook method, as an independent yardstick."""
     V = np.random.default_rng(0).standard_normal((A.shape[1], k))

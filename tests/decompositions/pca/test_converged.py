@@ -34,13 +34,17 @@ def blood_cells():
         return file["X"][:]
 
 
-@every_fit
-@pytest.mark.parametrize("shape", [(10_000, 1000), (1500, 900), (700, 1500)])
-def test_a_weak_signal_over_noise(variances, shape):
-    X = np.random.default_rng(0).standard_normal(shape)
+@pytest.fixture(scope="module", params=[(10_000, 1000), (1500, 900), (700, 1500)], ids=str)
+def weak_signal(request):
+    X = np.random.default_rng(0).standard_normal(request.param)
     X[:, 0] *= 1.4
     X -= X.mean(axis=0)
-    exact = np.linalg.eigvalsh(X.T @ X)[:-3:-1] / (len(X) - 1)
+    return X, np.linalg.eigvalsh(X.T @ X)[:-3:-1] / (len(X) - 1)
+
+
+@every_fit
+def test_a_weak_signal_over_noise(variances, weak_signal):
+    X, exact = weak_signal
     assert_allclose(variances(X, 2), exact, rtol=1e-3)
 
 

@@ -11,7 +11,7 @@ import rla
 from benchmarks.harness import passes_of
 from rla._operators.stored import disk
 from rla._support import page_cache
-from tests.matrices import relative, with_spectrum
+from tests.matrices import relative, singular_values, with_spectrum
 from tests.operators.test_memory import peak_bytes
 
 VALUES = np.append([500, 300, 200, 100], np.full(296, 0.1))
@@ -185,7 +185,7 @@ def test_a_writable_file_is_only_read_and_progress_is_shown(tmp_path, capsys):
 def test_converged_pca_takes_one_pass_and_one_for_scores(dtype, fall, kind, retx, tmp_path, capsys):
     data = (100 * with_spectrum(9000, 300, fall ** np.arange(300)) + 50).astype(dtype)
     pca = rla.rpca(store(kind, data, tmp_path), 8, scale=False, retx=retx, progress=True)
-    exact = np.linalg.svd(data - data.mean(axis=0, dtype=float), compute_uv=False)[:8]
+    exact = singular_values(data - data.mean(axis=0, dtype=float))[:8]
     np.testing.assert_allclose(pca.eigvals, exact**2 / 8999, rtol=1e-4)
     assert capsys.readouterr().err.rsplit("rla: ")[-1].startswith(f"{1 + retx}.00 passes")
 

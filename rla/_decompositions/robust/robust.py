@@ -37,10 +37,10 @@ from rla.backends import backend_of, scope_of
 
 # The penalty μ starts at this over ‖A‖₂, grows by a factor each step, and stops at a cap.
 _FIRST_PENALTY = 1.25
+_PENALTY_CAP = 1e7
 # For complete data of one sign, L = 0 is the minimum once lam ≤ 1/√(mn). L is far too small up to
 # this multiple of that.
 _MIN_LAM = 2
-_PENALTY_CAP = 1e7
 # The relative error of L is up to this multiple of the tolerance, or this one of machine epsilon.
 _ERROR_PER_TOL, _ERROR_IN_EPS = 30, 16
 # Clipping an entry may have changed the answer if L there reaches this fraction of the limit.

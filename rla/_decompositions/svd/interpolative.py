@@ -137,7 +137,7 @@ def rid(
     A : matrix of shape (m, n)
         Anything that `rsvd` takes, except a batch or a Dask array.
     k, tol, p, rng
-        As in `rsvd`. Meeting a `tol` takes more columns than the rank that `rsvd` needs.
+        As in `rsvd`. Meeting a `tol` can take more columns than the rank that `rsvd` needs.
     mode : {"col", "row"}, default "col"
         "col" gives ``A ≈ C @ Z``, and "row" gives ``A ≈ Z @ R``.
     q : int, default 0
